@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxgoldstein._chunk import AXIS, bytes_per_lane, solve_chunk
+from jaxgoldstein._jaxprs import calls_python
 from jaxgoldstein._lanes import Lanes
 from jaxgoldstein._leaves import is_array, is_concrete
 from jaxgoldstein._progress import SweepBar
@@ -144,23 +145,14 @@ def _map_in_threads(
 def _count_threads(mesh: Mesh, jaxpr: Any) -> int:
     """JAX shows all cores as one device, on which a small solve keeps just one of them busy."""
     # The user's Python callbacks may not be safe to enter twice at once.
-    if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu" or _calls_python(jaxpr):
+    if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu" or calls_python(jaxpr):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _calls_python(jaxpr: Any) -> bool:
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        values = (v if isinstance(v, tuple) else (v,) for v in equation.params.values())
-        inner = (part for value in values for part in value if hasattr(part, "eqns"))
-        if "callback" in equation.primitive.name or any(map(_calls_python, inner)):
-            return True
-    return False
-
-
 def _placement(mesh: Mesh, *axes: str) -> Any:
     if mesh.size == 1:
-        # Arrays typed by a mesh would keep a small solve from being compiled as one kernel.
+        # Arrays typed by a mesh would keep a small solve from being compiled in kernels.
         return mesh.devices.item()
     return NamedSharding(mesh, PartitionSpec(*axes))
 

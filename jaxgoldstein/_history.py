@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgoldstein._arrays import count, one_hot, take
-from jaxgoldstein._kernel import MAX_ENTRIES
+from jaxgoldstein._kernels._fit import MAX_ENTRIES
 
 
 class History(NamedTuple):
@@ -52,7 +52,7 @@ def record(recorder: Recorder, wanted: Array, step: Array, *entry: Array) -> Rec
 
     def write(buffer: Array, value: Array) -> Array:
         if recorder.slots.x.size <= MAX_ENTRIES:
-            # A masked write lets a small solve remain one kernel.
+            # Under `vmap`, an indexed write would become a scatter, which no kernel can hold.
             mask = jnp.expand_dims(wanted & one_hot(slot, size), range(1, buffer.ndim))
             return jnp.where(mask, value[None], buffer)
         value = jnp.where(wanted, value, take(buffer, slot))

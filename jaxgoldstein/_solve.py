@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxgoldstein import _history, _outer
 from jaxgoldstein._arrays import count, norm, roundoff
 from jaxgoldstein._certificate import certify, flat_multipliers
 from jaxgoldstein._derivatives import with_derivatives
-from jaxgoldstein._kernel import as_one_kernel
+from jaxgoldstein._kernels import in_kernels
 from jaxgoldstein._layout import is_interval
 from jaxgoldstein._method import supports_equalities
 from jaxgoldstein._options import MAX_COUNT, Options, check_memory
@@ -22,6 +23,8 @@ from jaxgoldstein._result import Multipliers, Result
 from jaxgoldstein._state import FORMAT_VERSION, State, pack, unpack
 from jaxgoldstein._statement import Outputs, Statement
 from jaxgoldstein._status import Status
+
+T = TypeVar("T")
 
 
 @jax.jit
@@ -41,7 +44,7 @@ def advance(statement: Statement, options: Options, state: State, evals: Any, st
         pauses = (a + jnp.minimum(count(b), MAX_COUNT - 1) for a, b in zip(done, room, strict=True))
         return pack(_run(problem, options, run, *pauses))
 
-    return as_one_kernel(work, *lax.stop_gradient((problem, options, x, state, evals, steps)))
+    return _compiled(work, problem, options, x, state, evals, steps)
 
 
 @functools.partial(jax.jit, static_argnames="to_the_end")
@@ -64,8 +67,15 @@ def solve(
             run = _run(problem, options, run, count(MAX_COUNT + 2), count(MAX_COUNT + 2))
         return _outer.scales_of(problem, run), _report(problem, options, run)
 
-    scales, flat = as_one_kernel(work, *lax.stop_gradient((problem, options, x, resume, warm)))
+    scales, flat = _compiled(work, problem, options, x, resume, warm)
     return _unflatten(statement, outputs, with_derivatives(problem, x, scales, flat))
+
+
+def _compiled(work: Callable[..., T], problem: FlatProblem, options: Options, *others: Any) -> T:
+    # Without an accelerator, a round is only a few evaluations long.
+    has_long_rounds = options.method.accelerator is not None
+    arguments = lax.stop_gradient((problem, options, *others))
+    return in_kernels(work, *arguments, cuts_frames=has_long_rounds)
 
 
 def _flatten(

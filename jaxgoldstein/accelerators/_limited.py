@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._arrays import count, dot, positive_or_one, take
+from jaxgoldstein._arrays import count, dot, one_hot, positive_or_one, take
 from jaxgoldstein._control import varying_with
 
 FORGETTING = 0.9  # the diagonal reflects about the last ten steps
@@ -66,7 +66,8 @@ class Limited(NamedTuple):
         corrections = jnp.zeros_like(self.corrections)
         for index, row in enumerate(rows):
             u = metric._two_loops(row) - dot(dot(corrections, row), corrections)
-            corrections = corrections.at[index].set(u / jnp.sqrt(1 + jnp.abs(dot(row, u))))
+            u /= jnp.sqrt(1 + jnp.abs(dot(row, u)))
+            corrections = lax.dynamic_update_index_in_dim(corrections, u, index, 0)
         return metric._replace(corrections=corrections)
 
     def solve(self, gradient: Array) -> tuple[Array, Array]:
@@ -91,7 +92,8 @@ class Limited(NamedTuple):
             s, y = pair(age)
             sy = dot(s, y)
             share = dot(s, q) / sy
-            return q - share * y, shares.at[age].set(jnp.stack([share, sy]))
+            entry = jnp.stack([share, sy])[None, :]
+            return q - share * y, jnp.where(one_hot(age, memory)[:, None], entry, shares)
 
         carry = varying_with((vector, jnp.zeros((memory, 2), vector.dtype)), ())
         q, shares = lax.fori_loop(count(0), held, newest_first, carry)

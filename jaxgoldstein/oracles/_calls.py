@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgoldstein._jaxprs import all_equations, dependence, name_in_jax
 from jaxgoldstein.oracles import _markers, _smooth
-from jaxgoldstein.oracles._jaxprs import all_equations, dependence, name_in_jax
 from jaxgoldstein.oracles._jumps import search_sorted, sign_bit
 from jaxgoldstein.oracles._norms import modulus
 from jaxgoldstein.oracles._tape import Jumps, Node, Rule, Step, Tape, is_inexact, value_of

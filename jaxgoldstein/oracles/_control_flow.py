@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgoldstein.oracles._jaxprs import (
+from jaxgoldstein._jaxprs import (
     Fragment,
     dependence,
     evaluate,

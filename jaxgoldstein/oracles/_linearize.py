@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgoldstein.oracles._jaxprs import mutates_arrays
+from jaxgoldstein._jaxprs import mutates_arrays
 from jaxgoldstein.oracles._markers import call_plainly
 from jaxgoldstein.oracles._order import generic_direction
 from jaxgoldstein.oracles._rules import rule_for

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgoldstein.oracles._jaxprs import evaluate
+from jaxgoldstein._jaxprs import evaluate
 from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_inexact, is_real, value_of
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxgoldstein._jaxprs import open_jaxpr
 from jaxgoldstein.oracles._jacobian import as_point, check_jacobian, jacobian_product
-from jaxgoldstein.oracles._jaxprs import open_jaxpr
 from jaxgoldstein.oracles._markers import call_plainly, direction_at
 
 

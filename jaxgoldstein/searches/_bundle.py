@@ -107,7 +107,8 @@ class Bundle(Search):
         )
 
     def restart(self, problem: FlatProblem, request: Request, state: State, wanted: Array) -> State:
-        return select(wanted, self.init(problem, request), state)
+        fresh = self.init(problem, request)._replace(hull=state.hull.emptied())
+        return select(wanted, fresh, state)
 
     def run(self, problem: FlatProblem, request: Request, state: State, budget: Array) -> State:
         return while_loop(

@@ -40,6 +40,14 @@ class Hull(NamedTuple):
             residual -= dot(dot(self.basis, residual), self.basis)
         return -residual[:-1] / positive_or_one(norm(residual[:-1]))
 
+    def emptied(self) -> "Hull":
+        """The hull with every slot free. Nothing reads what a free slot holds."""
+        return self._replace(
+            coefficients=jnp.zeros_like(self.coefficients),
+            basis=jnp.zeros_like(self.basis),
+            transform=jnp.zeros_like(self.transform),
+        )
+
 
 def capacity(size: int) -> int:
     return size + 2 if size <= MAX_FULL_SIZE else max(8, min(256, 2_000_000 // size))

@@ -73,21 +73,35 @@ def _is_inexact(var: Any) -> bool:
     return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.inexact)
 
 
+def bodies_in(param: Any) -> tuple[Any, ...]:
+    """The jaxprs in one parameter of an equation."""
+    parts = param if isinstance(param, tuple) else (param,)
+    return tuple(part for part in parts if hasattr(part, "eqns"))
+
+
+def bodies(eqn: Any) -> list[Any]:
+    """The jaxprs that a call, loop or branch runs."""
+    return [body for param in eqn.params.values() for body in bodies_in(param)]
+
+
 def all_equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, including those of calls, loops and branches."""
     pending, seen = [jaxpr], set()
     while pending:
         for eqn in open_jaxpr(pending.pop())[0].eqns:
             yield eqn
-            for param in eqn.params.values():
-                for inner in param if isinstance(param, tuple) else (param,):
-                    if hasattr(inner, "eqns") and id(inner) not in seen:
-                        seen.add(id(inner))
-                        pending.append(inner)
+            for body in bodies(eqn):
+                if id(body) not in seen:
+                    seen.add(id(body))
+                    pending.append(body)
 
 
 def mutates_arrays(jaxpr: Any) -> bool:
     return any(eqn.primitive.name in ("get", "swap", "addupdate") for eqn in all_equations(jaxpr))
+
+
+def calls_python(jaxpr: Any) -> bool:
+    return any("callback" in eqn.primitive.name for eqn in all_equations(jaxpr))
 
 
 def name_in_jax(jaxpr: Any) -> str | None:

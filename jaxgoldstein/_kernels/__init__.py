@@ -1,0 +1,9 @@
+"""Asks XLA to compile a solve as a few CPU kernels.
+
+Otherwise every operation in a loop is compiled and dispatched on its own, which for a few variables
+costs several times the arithmetic. XLA does this by itself only for far smaller loops.
+"""
+
+from jaxgoldstein._kernels._call import in_kernels
+
+__all__ = ["in_kernels"]
