@@ -71,3 +71,12 @@ def roundoff(like: Array) -> float:
 def default_tolerance(like: Array) -> float:
     """The relative δ and ε. Their product must stay above rounding for a step's gain to show."""
     return 1e-6 if like.dtype == jnp.float64 else 1e-3
+
+
+def huge(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).max)
+
+
+def unit_vector(a: Array) -> Array:
+    """a/‖a‖, and zero if that is undefined."""
+    return jnp.where(jnp.isnan(a), 0, a / positive_or_one(norm(a)))

@@ -53,3 +53,8 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
         lambda: varying_with(if_true(), condition),
         lambda: varying_with(if_false(), condition),
     )
+
+
+def only_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if it is `wanted`. Unlike a `cond`, it is skipped when no lane wants it."""
+    return while_loop(lambda c: c[0], lambda c: (c[0] & False, change(c[1])), (wanted, value))[1]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgoldstein._layout import Layout, read_bounds, read_variables
-from jaxgoldstein._leaves import Skeleton, is_array, is_number, partition
+from jaxgoldstein._leaves import Skeleton, is_array, is_key, is_number, partition
 from jaxgoldstein._solver import Solver
 
 _NUMERIC_OPTIONS = ("delta", "eps", "max_evals", "gcq", "lipschitz")
@@ -73,8 +73,8 @@ def read_lanes(
     is_mapped += [path[0].key in per_lane for path, _ in jax.tree.leaves_with_path(options)]
     arrays, skeleton = partition((fun, x0, args, options))
     is_mapped = [flag for flag, fixed in zip(is_mapped, skeleton.leaves, strict=True) if not fixed]
-    key_kinds = tuple(jax.random.key_impl(a) if _is_key(a) else None for a in arrays)
-    arrays = [jax.random.key_data(a) if _is_key(a) else a for a in arrays]
+    key_kinds = tuple(jax.random.key_impl(a) if is_key(a) else None for a in arrays)
+    arrays = [jax.random.key_data(a) if is_key(a) else a for a in arrays]
     pairs = list(zip(arrays, is_mapped, strict=True))
     mapped = [array if flag else None for array, flag in pairs]
     return Lanes(mapped, [None if flag else a for a, flag in pairs], skeleton, key_kinds), layout
@@ -150,7 +150,7 @@ def _per_lane_options(options: dict[str, Any]) -> dict[str, Any]:
                 raise TypeError(f"`{name}` must hold real numbers, not {options[name]!r}.")
         if name not in (*_NUMERIC_OPTIONS, "key") or not is_array(value):
             continue
-        extra_axes = value.ndim - (name == "key" and not _is_key(value))
+        extra_axes = value.ndim - (name == "key" and not is_key(value))
         if extra_axes > 1:
             raise ValueError(
                 f"`{name}` must be one value, or one for each lane, not of shape {value.shape}."
@@ -191,7 +191,3 @@ def _read_shared(fun: Any, x0: Any, options: dict[str, Any]) -> dict[str, Any]:
     if bounds := read_bounds(options.get("bounds"), layout):
         options["bounds"] = tuple(layout.assemble(side, with_fixed=False) for side in bounds)
     return options
-
-
-def _is_key(leaf: Any) -> bool:
-    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -60,3 +60,9 @@ def is_number(leaf: Any) -> bool:
 def is_concrete(leaf: Any) -> bool:
     """Whether the value can be read now, in this process."""
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether it is a typed random key, or the shape of one."""
+    dtype = getattr(leaf, "dtype", None)
+    return dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._leaves import is_array, is_concrete, is_number
+from jaxgoldstein._leaves import is_array, is_concrete, is_key, is_number
 from jaxgoldstein._method import Method, as_method
 from jaxgoldstein.searches._base import Tolerances
 from jaxgoldstein.searches._min_norm import MAX_FULL_SIZE, capacity
@@ -33,9 +33,7 @@ class Options:
 
     def budget(self, size: int) -> Array:
         if self.max_evals is not None:
-            wanted = jnp.asarray(self.max_evals)
-            wanted = wanted.astype(jnp.promote_types(wanted.dtype, jnp.result_type(float)))
-            return jnp.minimum(wanted, MAX_COUNT).astype(jnp.int32)
+            return _as_count(self.max_evals)
         if self.method.accelerator is None:
             return jnp.int32(200_000)
         return jnp.int32(max(20_000, 50 * size) if size <= MAX_FULL_SIZE else 20_000)
@@ -68,6 +66,17 @@ def read_options(
     return Options(tolerances, max_evals, key, as_method(method), _read_history(history))
 
 
+def read_pause(evals: Any) -> Any:
+    """The evaluations after which a run pauses, as a count that cannot wrap around."""
+    if evals is None:
+        return np.int32(MAX_COUNT)
+    if not _is_known_scalar(evals, "evals"):
+        return _as_count(evals)
+    if np.isnan(float(evals)):
+        raise ValueError("`evals` must be a number of evaluations, or None, not NaN.")
+    return np.int32(np.clip(float(evals), 0, MAX_COUNT))
+
+
 def check_memory(options: Options, size: int, dtype: Any) -> None:
     """Refuse a solve whose buffers, each a multiple of the number of variables, are too large."""
     accelerator = options.method.accelerator
@@ -80,6 +89,12 @@ def check_memory(options: Options, size: int, dtype: Any) -> None:
             f"is {MAX_BYTES // 2**30} GiB. `x0` has {size:,} entries: use fewer, or float32, or a "
             "smaller `history` or accelerator `memory`."
         )
+
+
+def _as_count(number: Any) -> Array:
+    wanted = jnp.asarray(number)
+    wanted = wanted.astype(jnp.promote_types(wanted.dtype, jnp.result_type(float)))
+    return jnp.minimum(wanted, MAX_COUNT).astype(jnp.int32)
 
 
 def _is_known_scalar(value: Any, name: str) -> bool:
@@ -99,7 +114,7 @@ def _is_known_scalar(value: Any, name: str) -> bool:
 def _check_key(key: Any) -> None:
     if key is None:
         return
-    typed = is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = is_array(key) and is_key(key)
     if not typed and not (is_array(key) and key.dtype == np.uint32 and key.ndim > 0):
         raise TypeError(f"`key` must be a JAX key, such as `jax.random.key(0)`, not {key!r}.")
     if key.ndim != (0 if typed else 1):

@@ -17,9 +17,9 @@ from jaxgoldstein._kernels import in_kernels
 from jaxgoldstein._layout import is_interval
 from jaxgoldstein._method import supports_equalities
 from jaxgoldstein._options import MAX_COUNT, Options, check_memory
-from jaxgoldstein._outer import Limits, Run
 from jaxgoldstein._problem import FlatProblem
 from jaxgoldstein._result import Multipliers, Result
+from jaxgoldstein._run import Limits, Run, evaluations, request_of, scales_of
 from jaxgoldstein._state import FORMAT_VERSION, State, pack, unpack
 from jaxgoldstein._statement import Outputs, Statement
 from jaxgoldstein._status import Status
@@ -65,7 +65,7 @@ def solve(
             run = _check_problem(problem, _open(problem, options, x, resume, "resume"))
         if to_the_end:
             run = _run(problem, options, run, count(MAX_COUNT + 2), count(MAX_COUNT + 2))
-        return _outer.scales_of(problem, run), _report(problem, options, run)
+        return scales_of(problem, run), _report(problem, options, run)
 
     scales, flat = _compiled(work, problem, options, x, resume, warm)
     return _unflatten(statement, outputs, with_derivatives(problem, x, scales, flat))
@@ -117,7 +117,7 @@ def _open(problem: FlatProblem, options: Options, x: Array, state: State, name: 
 def _check_problem(problem: FlatProblem, run: Run) -> Run:
     """Reject a state whose stored values are another problem's, and so is any certificate in it."""
     x, stored = run.best.x, run.best.values
-    room = roundoff(x) ** 0.5 * (jnp.abs(stored) + _outer.scales_of(problem, run).rows)
+    room = roundoff(x) ** 0.5 * (jnp.abs(stored) + scales_of(problem, run).rows)
     differs = jnp.abs(problem.values(x) - stored) > room + roundoff(x) ** 0.5 * (room == 0)
     return _reject(run, jnp.any(differs) | jnp.any(problem.bound_values(x) > 0))
 
@@ -135,7 +135,7 @@ def _report(problem: FlatProblem, options: Options, run: Run) -> Result:
     """The result in flat vectors."""
     x, values, violation = run.best
     tolerances = options.tolerances_like(x)
-    request = _outer.request_of(problem, tolerances, run)
+    request = request_of(problem, tolerances, run)
     witnesses = options.method.search.witnesses(problem, request, run.search)
     witnesses = witnesses._replace(weights=jnp.where(run.searched, witnesses.weights, 0))
     eq_tolerance = request.scales.eq_tolerances(problem)
@@ -156,7 +156,7 @@ def _report(problem: FlatProblem, options: Options, run: Run) -> Result:
         holds &= distance <= tolerances.delta + 4 * roundoff(x) * (norm(x) + tolerances.delta)
     status = jnp.where((run.status == Status.KKT) & ~holds, count(Status.STALLED), run.status)
 
-    num_evals, history = _outer.evaluations(run), None
+    num_evals, history = evaluations(run), None
     if run.history is not None:
         last = _history.History(run.num_steps, num_evals, x, values[0], violation)
         history = _history.in_order(run.history, last, options.history)

@@ -7,7 +7,7 @@ import jax
 
 from jaxgoldstein import _solve
 from jaxgoldstein._method import Method
-from jaxgoldstein._options import MAX_COUNT, read_options
+from jaxgoldstein._options import MAX_COUNT, read_options, read_pause
 from jaxgoldstein._result import Result
 from jaxgoldstein._state import State, check_state
 from jaxgoldstein._statement import state_problem
@@ -64,13 +64,12 @@ class Solver:
     def step(self, state: State) -> State:
         """Go on to the next iterate, or to the end. A state that has ended stays as it is."""
         check_state(state, "state")
-        return _solve.advance(self._statement, self._options, state, MAX_COUNT, 1)
+        return _solve.advance(self._statement, self._options, state, read_pause(None), 1)
 
     def run(self, state: State, evals: Any = None) -> State:
         """Go on to the end, or pause, still `RUNNING`, after about `evals` more evaluations."""
         check_state(state, "state")
-        evals = MAX_COUNT if evals is None else evals
-        return _solve.advance(self._statement, self._options, state, evals, MAX_COUNT)
+        return _solve.advance(self._statement, self._options, state, read_pause(evals), MAX_COUNT)
 
     def result(self, state: State) -> Result:
         """The result that a state holds, whether or not it has ended."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgoldstein._leaves import is_concrete
-from jaxgoldstein._outer import Run
+from jaxgoldstein._run import Run
 
 FORMAT_VERSION = 1
 

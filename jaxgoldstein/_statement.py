@@ -86,7 +86,8 @@ class Statement:
                 values += [layouts[-1].join(leaves, flat.dtype)] if layouts[-1].size else []
             return jnp.concatenate(values), aux
 
-        return *jax.make_jaxpr(functions, return_shape=True)(x), layouts
+        jaxpr, shapes = jax.make_jaxpr(functions, return_shape=True)(x)
+        return jaxpr, shapes, layouts
 
 
 def state_problem(

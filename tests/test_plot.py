@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxgoldstein as jg
-from jaxgoldstein._plane import convex_hull, plane_of
+from jaxgoldstein.plot._plane import convex_hull, plane_of
 
 START, SOLUTION, OPTIMUM = np.array([-2.0, 0.5]), np.array([1.0, 1.0]), 2.0
 

@@ -55,6 +55,20 @@ def test_a_run_in_pieces_is_the_same_run(method):
         assert_same_run(state, end)
 
 
+def test_a_pause_too_far_off_to_count_is_no_pause():
+    stepper = solver()
+    for evals in (10**12, np.inf, np.int64(2**32)):
+        assert stepper.run(stepper.init(), evals).status == Status.KKT
+
+
+@pytest.mark.parametrize(
+    ("evals", "error"), [("9", TypeError), (np.ones(2), ValueError), (np.nan, ValueError)]
+)
+def test_a_pause_that_is_not_a_number_is_refused(evals, error):
+    with pytest.raises(error, match="`evals`"):
+        solver().run(solver().init(), evals)
+
+
 def test_steps_in_a_scan():
     stepper = solver()
 

@@ -51,12 +51,9 @@ class BarrierBFGS(Accelerator):
         per_slack = jnp.zeros(_merit.num_slacks(problem), x.dtype)
         per_eq = jnp.zeros(problem.num_eq, x.dtype)
         scales = guess_scales(problem, x)
-        sizes = _units.within_widths(problem, jnp.where(x != 0, jnp.abs(x), scales.variables))
-        # Published starts often lie on a kink or a saddle, which symmetry would never leave.
-        nudged = _units.displaced(problem, x, sizes, zero + default_tolerance(x), zero + 0.01, seed)
         metric, rows = self._metric(problem, x)
         return State(
-            proposal=Proposal(nudged, no, no, per_eq, scales),
+            proposal=Proposal(_units.nudged(problem, x, 0.01, seed), no, no, per_eq, scales),
             purpose=count(NEW_STAGE),
             start=x,
             anchor=x,

@@ -24,6 +24,7 @@ class Limited(NamedTuple):
     corrections: Array  # (rows, n) U, with (B + C)⁻¹ = (B + diagonal part)⁻¹ − UᵀU
 
     def reset(self, root_diagonal: Array, inherits: Array) -> "Limited":
+        """Start from a diagonal. A few inherited pairs would save next to nothing."""
         spreads = jnp.zeros_like(self.spreads)
         return self._replace(length=count(0), diagonal=root_diagonal**2, spreads=spreads)
 

@@ -61,9 +61,7 @@ def narrow(bracket: Bracket, value: Array, slope: Array, wall: Array) -> Bracket
     fraction = jnp.where(
         jnp.isfinite(value), jnp.clip(cubic, 0.02, 0.8), jnp.clip(0.9 * wall / t, 1e-3, 0.9)
     )
-    fraction = jnp.where(
-        jnp.isnan(fraction), jnp.where(bracket.trials > 2, 0.1, fraction.dtype.type(0.5)), fraction
-    )
+    fraction = jnp.where(jnp.isnan(fraction), jnp.where(bracket.trials > 2, 0.1, 0.5), fraction)
     inside = jnp.where(short > 0, (short + long) / 2, fraction * t)
     outward = jnp.minimum(jnp.where(bracket.trials > 2, 4 * t, 2 * t), bracket.limit)
     length = jnp.where(jnp.isfinite(long), inside, outward)

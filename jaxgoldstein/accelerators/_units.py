@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._arrays import noise, norm, roundoff
-from jaxgoldstein._problem import FlatProblem
+from jaxgoldstein._arrays import default_tolerance, noise, norm, roundoff
+from jaxgoldstein._problem import FlatProblem, guess_scales
 from jaxgoldstein.oracles._linearize import linearize
 
 
@@ -45,6 +45,14 @@ def sampled_row_sizes(problem: FlatProblem, x: Array, extent: Array, seed: Array
 
     sizes = norm(jax.vmap(slopes, out_axes=1)(jnp.arange(4, dtype=seed.dtype))) / 2
     return jnp.where(jnp.isfinite(sizes), sizes, 0)
+
+
+def nudged(problem: FlatProblem, x: Array, depth: float, seed: Array) -> Array:
+    """A start, moved a little. Many lie on a kink or a saddle, which symmetry would never leave."""
+    guess = guess_scales(problem, x).variables
+    sizes = within_widths(problem, jnp.where(x != 0, jnp.abs(x), guess))
+    zero = jnp.zeros((), x.dtype)
+    return displaced(problem, x, sizes, zero + default_tolerance(x), zero + depth, seed)
 
 
 def displaced(

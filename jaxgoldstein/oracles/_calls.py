@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxgoldstein._jaxprs import all_equations, dependence, name_in_jax
-from jaxgoldstein.oracles import _markers, _smooth
+from jaxgoldstein.oracles import _markers
+from jaxgoldstein.oracles._elementwise import ELEMENTWISE
+from jaxgoldstein.oracles._general import active_inputs, general, restricted, unless_entry_idle
 from jaxgoldstein.oracles._jumps import search_sorted, sign_bit
+from jaxgoldstein.oracles._linear import LINEAR
 from jaxgoldstein.oracles._norms import modulus
 from jaxgoldstein.oracles._tape import Jumps, Node, Rule, Step, Tape, is_inexact, value_of
 
@@ -18,8 +21,8 @@ _FIXED_AT_KINK = frozenset(["relu", "relu6"])
 _CONTINUOUS = frozenset(["celu", "elu", "hard_tanh", "leaky_relu", "selu", "sparse_plus"])
 
 _ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div", "convert_element_type"])
-_PLAINLY_LINEAR = _smooth.LINEAR | _ARITHMETIC | {"reshape", "squeeze", "slice", "dot_general"}
-_ENTRYWISE = _smooth.ELEMENTWISE | _ARITHMETIC | {"jit", "abs", "max", "min", "sign", "select_n"}
+_PLAINLY_LINEAR = LINEAR | _ARITHMETIC | {"reshape", "squeeze", "slice", "dot_general"}
+_ENTRYWISE = ELEMENTWISE | _ARITHMETIC | {"jit", "abs", "max", "min", "sign", "select_n"}
 _ENTRYWISE |= {"gt", "ge", "lt", "le", "eq", "ne", "and", "or", "not"}
 
 
@@ -27,13 +30,13 @@ def _jit(tape: Tape, step: Step) -> list[Any]:
     jaxpr = step.params["jaxpr"]
     name = name_in_jax(jaxpr)
     if step.params["name"] == _markers.PLAIN:
-        return _smooth.general(tape, step)
+        return general(tape, step)
     if step.params["name"] == _markers.DIRECTION and tape.num_tangents and len(step.inputs) == 2:
         return step.bind(step.inputs[0].tangents[0], jnp.ones_like(step.inputs[1]))
     # A differentiated call keeps its name, but not its numbers of inputs and outputs.
     if name == "hypot" and (len(step.inputs), len(step.used)) == (2, 1):
         return modulus(tape, step)
-    if name == "searchsorted" and _smooth.active_inputs(step) == [1]:
+    if name == "searchsorted" and active_inputs(step) == [1]:
         return search_sorted(tape, step)
     if name == "signbit":
         return sign_bit(tape, step)
@@ -60,12 +63,12 @@ def _with_jax_arrays(step: Step) -> Step:
 
 def _by_authors_rule(tape: Tape, step: Step) -> list[Any]:
     """Run a `custom_jvp` rule on the tape, so that zeros mask NaN in it entry by entry."""
-    active = _smooth.active_inputs(step)
+    active = active_inputs(step)
     sources = [step.inputs[i] for i in active]
     varying = [i for i, v in enumerate(step.eqn.outvars) if step.used[i] and is_inexact(v.aval)]
 
     def fun(*some: Any) -> tuple[list[Any], list[Any]]:
-        outputs = _smooth.restricted(step, active)(*some)
+        outputs = restricted(step, active)(*some)
         return [outputs[i] for i in varying], outputs
 
     def derivative(*tangents: Any) -> tuple[list[Any], list[Any]]:
@@ -75,9 +78,9 @@ def _by_authors_rule(tape: Tape, step: Step) -> list[Any]:
     try:
         rule = jax.make_jaxpr(derivative)(*[a.value for a in sources])
     except TypeError:  # The rule calls a custom_vjp, which has no forward mode.
-        return _smooth.general(tape, step)
+        return general(tape, step)
     if not dependence(rule, [True] * len(sources))[1] <= _PLAINLY_LINEAR:
-        return _smooth.general(tape, step)
+        return general(tape, step)
 
     increments = [Node(jnp.zeros_like(a.value), a.tangents) for a in sources]
     tape.record(sources, increments, lambda *cotangents: cotangents)
@@ -95,8 +98,8 @@ def _custom_vjp(tape: Tape, step: Step) -> list[Any]:
     shapes |= {v.aval.shape for v in step.eqn.outvars}
     names = {eqn.primitive.name for eqn in all_equations(step.params["call_jaxpr"])}
     if len(shapes) == 1 and names <= _ENTRYWISE:
-        return _smooth.general(tape, step, mask=_smooth.unless_entry_idle)
-    return _smooth.general(tape, step)
+        return general(tape, step, mask=unless_entry_idle)
+    return general(tape, step)
 
 
 RULES: dict[str, Rule] = {

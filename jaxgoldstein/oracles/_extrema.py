@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgoldstein.oracles._elementwise import diagonal
+from jaxgoldstein.oracles._general import general
+from jaxgoldstein.oracles._linear import linear_map
 from jaxgoldstein.oracles._norms import modulus
 from jaxgoldstein.oracles._order import exceeds, flat_index, frozen_keys, keys_of, winner
-from jaxgoldstein.oracles._smooth import diagonal, general, linear_map
 from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_real, value_of
 
 

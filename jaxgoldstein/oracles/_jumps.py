@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgoldstein.oracles import _smooth
+from jaxgoldstein.oracles._elementwise import elementwise
+from jaxgoldstein.oracles._general import general
+from jaxgoldstein.oracles._linear import linear
 from jaxgoldstein.oracles._order import exceeds, frozen_keys, keys_of, winner
 from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_inexact, is_real
 
@@ -49,7 +51,7 @@ def _compare(tape: Tape, step: Step) -> list[Any]:
 def _sign(tape: Tape, step: Step) -> list[Any]:
     (a,) = step.inputs
     if not is_real(a.value):
-        return _smooth.general(tape, step)
+        return general(tape, step)
     (here,) = step.bind(a.value)
     if not tape.jumps.follow:
         return [here]
@@ -94,11 +96,11 @@ def _round(tape: Tape, step: Step) -> list[Any]:
 
 
 def _convert(tape: Tape, step: Step) -> list[Any]:
-    return (_smooth.linear if is_inexact(step.eqn.outvars[0].aval) else _round)(tape, step)
+    return (linear if is_inexact(step.eqn.outvars[0].aval) else _round)(tape, step)
 
 
 def _remainder(tape: Tape, step: Step) -> list[Any]:
-    (a, divisor), (out,) = step.inputs, _smooth.elementwise(tape, step)
+    (a, divisor), (out,) = step.inputs, elementwise(tape, step)
     if tape.jumps.follow and not isinstance(divisor, Node):
         # A remainder has the sign of the dividend, so it wraps round when that shrinks.
         rises, falls = _motion(tape, a)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgoldstein._control import varying_with
 from jaxgoldstein._jaxprs import mutates_arrays
 from jaxgoldstein.oracles._markers import call_plainly
 from jaxgoldstein.oracles._order import generic_direction
@@ -45,9 +46,9 @@ def linearize(
     tangents: tuple[jax.Array, ...] = ()
     if direction is not None:
         direction = lax.stop_gradient(jnp.asarray(direction, x.dtype))
-        x = _varying_like(x, direction)
+        x = varying_with(x, direction)
         generic = generic_direction(x.size, x.dtype)
-        tangents = (_varying_like(direction, x), _varying_like(generic, x))
+        tangents = varying_with((direction, jnp.asarray(generic)), x)
     jaxpr = jax.make_jaxpr(lambda y: _as_real(fun(y), x.dtype))(x)
     if mutates_arrays(jaxpr):
         # The tape cannot follow a value through a mutable array, and would miss its derivative.
@@ -60,7 +61,7 @@ def linearize(
         result = _where_continuous(result, jumped, jaxpr, x, tangents)
 
     def pullback(cotangent: Any) -> jax.Array:
-        cotangent = _varying_like(jnp.asarray(cotangent, result.value.dtype), result.value)
+        cotangent = varying_with(jnp.asarray(cotangent, result.value.dtype), result.value)
         return result.pullback(cotangent)
 
     return Linearization(result.value, result.tangents[0] if tangents else None, pullback)
@@ -71,11 +72,6 @@ def _as_real(value: Any, dtype: Any) -> jax.Array:
     if jnp.iscomplexobj(value):
         raise TypeError(f"The function must return real values, not {value.dtype}.")
     return value if is_real(value) else value.astype(dtype)
-
-
-def _varying_like(a: Any, b: jax.Array) -> jax.Array:
-    """`a`, typed under `shard_map` as varying over every device axis that `b` varies over."""
-    return jnp.where(jnp.zeros_like(b, bool), jnp.zeros_like(b), a)
 
 
 def _run(jaxpr: Any, x: jax.Array, tangents: tuple[jax.Array, ...], jumps: Jumps) -> _Pass:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgoldstein.oracles._smooth import diagonal, elementwise, general, known_finite, scale_by
+from jaxgoldstein.oracles._elementwise import diagonal, elementwise, scale_by
+from jaxgoldstein.oracles._general import general, known_finite
 from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_real
 
 # Steps that commute with scaling all their varying inputs, provided that the others are zero.

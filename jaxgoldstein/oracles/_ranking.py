@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgoldstein.oracles._general import general
+from jaxgoldstein.oracles._linear import linear_map
 from jaxgoldstein.oracles._order import NOWHERE, contest, flat_index, frozen_keys, losers
-from jaxgoldstein.oracles._smooth import general, linear_map
 from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_real, value_of
 
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgoldstein.oracles._smooth import general, linear_map
+from jaxgoldstein.oracles._general import general
+from jaxgoldstein.oracles._linear import linear_map
 from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape
 
 _product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)

@@ -11,17 +11,15 @@ does, until it meets a negative right derivative. One pass of the loop below tri
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._arrays import dot, roundoff, select
-from jaxgoldstein._control import while_loop
+from jaxgoldstein._arrays import dot, roundoff, select, unit_vector
 from jaxgoldstein.oracles._improvement import Improvement
 from jaxgoldstein.searches._base import Request, Tolerances
-from jaxgoldstein.searches._paper import MAX_IDLE, PaperSearch, Walk, is_short, mix, unit_vector
+from jaxgoldstein.searches._paper import MAX_IDLE, PaperSearch, Walk, mix
 from jaxgoldstein.searches._stationarity import inner_eps, radius
 
 
@@ -45,35 +43,26 @@ class Bisect(PaperSearch):
     def descends(self, walk: Walk, tolerances: Tolerances) -> Array:
         return radius(tolerances) * inner_eps(tolerances, walk.lipschitz) / 3 <= -walk.step_value
 
-    def search(
-        self, h: Improvement, tolerances: Tolerances, walk: Walk, allowed: Callable[[Walk], Array]
-    ) -> Walk:
+    def iterate(self, h: Improvement, tolerances: Tolerances, walk: Walk) -> Walk:
         z, delta = h.x, radius(tolerances)
+        eps, r = inner_eps(tolerances, walk.lipschitz), walk.own.r
+        # Before there is a ζ₀ this is zero, so the first pass gives ζ₀ = ∇h_z(z).
+        zeta_hat = unit_vector(walk.zeta)
+        sample = h.subgradient(z + (r - 1) * delta * zeta_hat)
+        # zₜ(0) = z − δζ̂ₜ, so the first point tried also serves the test for descent.
+        stepped = walk._replace(
+            step=sample.point, step_value=sample.value, step_values=sample.values
+        )
+        walk = select((r == 0) & ~jnp.isnan(walk.zeta[0]), stepped, walk)
+        walk = walk._replace(num_evals=walk.num_evals + 1)
 
-        def unfinished(walk: Walk) -> Array:
-            return ~is_short(walk, tolerances) & ~self.descends(walk, tolerances) & allowed(walk)
-
-        def iterate(walk: Walk) -> Walk:
-            eps, r = inner_eps(tolerances, walk.lipschitz), walk.own.r
-            # Before there is a ζ₀ this is zero, so the first pass gives ζ₀ = ∇h_z(z).
-            zeta_hat = unit_vector(walk.zeta)
-            sample = h.subgradient(z + (r - 1) * delta * zeta_hat)
-            # zₜ(0) = z − δζ̂ₜ, so the first point tried also serves the test for descent.
-            stepped = walk._replace(
-                step=sample.point, step_value=sample.value, step_values=sample.values
-            )
-            walk = select((r == 0) & ~jnp.isnan(walk.zeta[0]), stepped, walk)
-            walk = walk._replace(num_evals=walk.num_evals + 1)
-
-            falls = sample.valid & (dot(sample.gradient, zeta_hat) - eps / 2 < 0)
-            mixed = mix(walk, sample, tolerances)._replace(own=_whole(eps))
-            half = _halve(walk.own, sample.value - eps * r * delta / 2, -eps * delta / 2)
-            # Only rounding, a NaN or a jump can shrink the interval to a point.
-            idle = jnp.where(half.q - half.p <= roundoff(z), MAX_IDLE, walk.idle)
-            halved = walk._replace(own=half, idle=idle)
-            return select(falls & ~self.descends(walk, tolerances), mixed, halved)
-
-        return while_loop(unfinished, iterate, walk)
+        falls = sample.valid & (dot(sample.gradient, zeta_hat) - eps / 2 < 0)
+        mixed = mix(walk, sample, tolerances)._replace(own=_whole(eps))
+        half = _halve(walk.own, sample.value - eps * r * delta / 2, -eps * delta / 2)
+        # Only rounding, a NaN or a jump can shrink the interval to a point.
+        idle = jnp.where(half.q - half.p <= roundoff(z), MAX_IDLE, walk.idle)
+        halved = walk._replace(own=half, idle=idle)
+        return select(falls & ~self.descends(walk, tolerances), mixed, halved)
 
 
 def _whole(like: Array) -> Interval:

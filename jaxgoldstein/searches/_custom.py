@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._arrays import count, dot, norm, positive_or_one, roundoff, select
+from jaxgoldstein._arrays import count, dot, norm, positive_or_one, roundoff, select, unit_vector
 from jaxgoldstein._control import while_loop
 from jaxgoldstein._problem import OBJECTIVE, FlatProblem
 from jaxgoldstein.oracles._improvement import Improvement
@@ -23,7 +23,6 @@ from jaxgoldstein.searches._base import (
     first_verdict,
     undecided,
 )
-from jaxgoldstein.searches._paper import unit_vector
 from jaxgoldstein.searches._stationarity import (
     as_witnesses,
     inner_eps,

@@ -8,13 +8,13 @@ hull's shortest vector is short too. That is Wolfe's method on a finite set, and
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._arrays import count, dot, norm, positive_or_one, select
-from jaxgoldstein._control import while_loop
+from jaxgoldstein._control import only_if, while_loop
 from jaxgoldstein._problem import OBJECTIVE, FlatProblem
 from jaxgoldstein.oracles._improvement import Improvement, Sample
 from jaxgoldstein.searches import _min_norm
@@ -33,8 +33,6 @@ from jaxgoldstein.searches._base import (
 )
 from jaxgoldstein.searches._min_norm import Hull
 from jaxgoldstein.searches._stationarity import as_witnesses, inner_eps, judge, lipschitz_after
-
-T = TypeVar("T")
 
 MAX_IDLE = 200  # samples in a row that rounding or a NaN kept from shortening ζ
 LAST_EVALS = 64  # these go into the hull too, so that a run cut short has a residual to report
@@ -79,10 +77,18 @@ class PaperSearch(Search):
         """Whether the step gains enough to end the loop."""
 
     @abc.abstractmethod
+    def iterate(self, h: Improvement, tolerances: Tolerances, walk: Walk) -> Walk:
+        """One pass of the algorithm's loop."""
+
     def search(
         self, h: Improvement, tolerances: Tolerances, walk: Walk, allowed: Callable[[Walk], Array]
     ) -> Walk:
         """The algorithm's loop, from where `walk` left off, and for as long as it is `allowed`."""
+
+        def unfinished(walk: Walk) -> Array:
+            return ~is_short(walk, tolerances) & ~self.descends(walk, tolerances) & allowed(walk)
+
+        return while_loop(unfinished, lambda walk: self.iterate(h, tolerances, walk), walk)
 
     def init(self, problem: FlatProblem, request: Request) -> State:
         zero = jnp.zeros((), request.x.dtype)
@@ -196,16 +202,6 @@ def mix(walk: Walk, sample: Sample, tolerances: Tolerances) -> Walk:
         lipschitz=lipschitz_after(tolerances, walk.lipschitz, seen),
         idle=jnp.where(shorter, 0, walk.idle + 1),
     )
-
-
-def unit_vector(a: Array) -> Array:
-    """a/‖a‖, and zero if that is undefined."""
-    return jnp.where(jnp.isnan(a), 0, a / positive_or_one(norm(a)))
-
-
-def only_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if it is `wanted`. Unlike a `cond`, it is skipped when no lane wants it."""
-    return while_loop(lambda c: c[0], lambda c: (c[0] & False, change(c[1])), (wanted, value))[1]
 
 
 def _without_sample(walk: Walk) -> Walk:

@@ -10,17 +10,16 @@ Since z is feasible, h_z(z) = 0.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._arrays import dot, norm, roundoff
-from jaxgoldstein._control import while_loop
+from jaxgoldstein._arrays import dot, norm, roundoff, unit_vector
+from jaxgoldstein._control import only_if
 from jaxgoldstein.oracles._improvement import Improvement, Sample
 from jaxgoldstein.searches._base import Request, Tolerances
-from jaxgoldstein.searches._paper import PaperSearch, Walk, is_short, mix, only_if, unit_vector
+from jaxgoldstein.searches._paper import PaperSearch, Walk, mix
 from jaxgoldstein.searches._stationarity import radius
 
 
@@ -34,37 +33,28 @@ class Rand(PaperSearch):
     def descends(self, walk: Walk, tolerances: Tolerances) -> Array:
         return radius(tolerances) * norm(walk.zeta) / 4 < -walk.step_value
 
-    def search(
-        self, h: Improvement, tolerances: Tolerances, walk: Walk, allowed: Callable[[Walk], Array]
-    ) -> Walk:
+    def iterate(self, h: Improvement, tolerances: Tolerances, walk: Walk) -> Walk:
         z, delta = h.x, radius(tolerances)
+        zeta, (key, in_ball, along) = walk.zeta, _draw(walk.own, z)
+        # r is half its bound. Written with 1 − (1 − a)² in place of a(2 − a), it rounds to 0.
+        a = jnp.minimum((norm(zeta) / walk.lipschitz) ** 2 / 128, 1)
+        r = norm(zeta) * jnp.sqrt(a * (2 - a)) / 2
+        y = zeta + r * in_ball
+        s = z - along * delta * unit_vector(y)
+        # The first pass has no ζ yet, and draws y₀.
+        sample = _gradient(h, jnp.where(jnp.isnan(zeta), z + delta * in_ball, s), walk)
+        mixed = mix(walk, sample, tolerances)
 
-        def unfinished(walk: Walk) -> Array:
-            return ~is_short(walk, tolerances) & ~self.descends(walk, tolerances) & allowed(walk)
-
-        def iterate(walk: Walk) -> Walk:
-            zeta, (key, in_ball, along) = walk.zeta, _draw(walk.own, z)
-            # r is half its bound. Written with 1 − (1 − a)² in place of a(2 − a), it rounds to 0.
-            a = jnp.minimum((norm(zeta) / walk.lipschitz) ** 2 / 128, 1)
-            r = norm(zeta) * jnp.sqrt(a * (2 - a)) / 2
-            y = zeta + r * in_ball
-            s = z - along * delta * unit_vector(y)
-            # The first pass has no ζ yet, and draws y₀.
-            sample = _gradient(h, jnp.where(jnp.isnan(zeta), z + delta * in_ball, s), walk)
-            mixed = mix(walk, sample, tolerances)
-
-            step = z - delta * unit_vector(mixed.zeta)
-            step_value, step_values = h.value(step)
-            return mixed._replace(
-                step=step,
-                step_value=step_value,
-                step_values=step_values,
-                idle=mixed.idle - ((mixed.idle > 0) & _is_unlucky(h, delta, walk, sample)),
-                num_evals=walk.num_evals + 2,
-                own=key,
-            )
-
-        return while_loop(unfinished, iterate, walk)
+        step = z - delta * unit_vector(mixed.zeta)
+        step_value, step_values = h.value(step)
+        return mixed._replace(
+            step=step,
+            step_value=step_value,
+            step_values=step_values,
+            idle=mixed.idle - ((mixed.idle > 0) & _is_unlucky(h, delta, walk, sample)),
+            num_evals=walk.num_evals + 2,
+            own=key,
+        )
 
 
 def _draw(key_data: Array, like: Array) -> tuple[Array, Array, Array]:
