@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgoldstein._arrays import count, one_hot, take
-from jaxgoldstein._kernels._fit import MAX_ENTRIES
+from jaxgoldstein._kernels import MAX_ENTRIES
 
 
 class History(NamedTuple):

@@ -13,10 +13,7 @@ from jaxgoldstein._arrays import all_finite, count, default_tolerance, huge, rou
 from jaxgoldstein._control import while_loop
 from jaxgoldstein._method import Method, restorer_of
 from jaxgoldstein._problem import FlatProblem, guess_scales, violation
-from jaxgoldstein._proposals import (
-    accelerate,
-    restore,
-)
+from jaxgoldstein._proposals import accelerate, restore
 from jaxgoldstein._run import (
     ACCELERATE,
     RESTORE,

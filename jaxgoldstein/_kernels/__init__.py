@@ -5,5 +5,6 @@ costs several times the arithmetic. XLA does this by itself only for far smaller
 """
 
 from jaxgoldstein._kernels._call import in_kernels
+from jaxgoldstein._kernels._fit import MAX_ENTRIES
 
-__all__ = ["in_kernels"]
+__all__ = ["MAX_ENTRIES", "in_kernels"]
