@@ -47,6 +47,7 @@ def total_by_hand(a):
         (lambda a, b: a + jnp.concatenate([b, a])[-3:], [(3,), (5,)], True),
         (lambda a, empty: a + jnp.sum(empty), [(3,), (0,)], True),
         (lambda a: a + jax.random.normal(jax.random.key(0), a.shape), [(3,)], True),
+        (jax.device_put, [(3,)], True),
         (jnp.sort, [(5,)], False),
     ],
 )

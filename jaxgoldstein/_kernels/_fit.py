@@ -20,12 +20,12 @@ _EMITTABLE = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2
-    expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not or pad pow pvary random_bits random_split random_unwrap random_wrap reduce reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round rsqrt scan
-    select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
-    sub tan tanh tile transpose unstack while xor
+    custom_jvp_call device_put div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv
+    erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt
+    max min mul ne neg not or pad pow pvary random_bits random_split random_unwrap random_wrap
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev
+    round rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
