@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.sharding import PartitionSpec as P
 
 import jaxgoldstein as jg
 from jaxgoldstein._kernels import _partition, in_kernels
@@ -91,6 +92,29 @@ def test_side_effects_are_kept():
     jax.jit(lambda a: in_kernels(noisy, a))(2.0)
     jax.effects_barrier()
     assert seen == [2.0]
+
+
+def test_a_function_that_calls_python_has_no_kernels(any_length):
+    def call(a):
+        return in_kernels(lambda a: jnp.sin(jax.pure_callback(np.negative, a, a)), a)
+
+    assert not count_kernels(call, np.ones(3))
+    np.testing.assert_allclose(jax.jit(call)(np.ones(3)), np.sin(-1.0))
+
+
+def test_what_devices_share_stays_shared(any_length):
+    mesh = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,))
+    own, shared = np.random.default_rng(0).normal(size=(2, 3, 3))
+
+    def products(own, shared):
+        return own @ shared, shared @ shared
+
+    specs = (P("i"), P())
+    call = jax.shard_map(
+        lambda *arrays: in_kernels(products, *arrays), mesh=mesh, in_specs=specs, out_specs=specs
+    )
+    assert count_kernels(call, own, shared)
+    np.testing.assert_allclose(jax.jit(call)(own, shared), products(own, shared))
 
 
 @pytest.mark.parametrize(("method", "is_cut"), [("auto", True), ("bisect", False)])

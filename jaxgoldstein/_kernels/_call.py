@@ -7,6 +7,7 @@ import jax
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxgoldstein._jaxprs import calls_python
 from jaxgoldstein._kernels._partition import partition
 
 T = TypeVar("T")
@@ -39,8 +40,10 @@ def in_kernels(function: Callable[..., T], *args: Any, cuts_frames: bool = True)
         outputs = in_kernels(batch, inputs, cuts_frames=cuts_frames)
         return outputs, [True] * len(outputs)
 
-    # `custom_vmap` would hide side effects, such as a print, from JAX.
-    outputs = (ordinary if traced.effects else call)([*traced.consts, *jax.tree.leaves(args)])
+    # `custom_vmap` would hide side effects, such as a print, from JAX. And between kernels, XLA
+    # runs independent callbacks at once, though the Python behind them may not be thread-safe.
+    is_pure = not traced.effects and not calls_python(traced)
+    outputs = (call if is_pure else ordinary)([*traced.consts, *jax.tree.leaves(args)])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

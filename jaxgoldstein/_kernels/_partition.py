@@ -78,7 +78,8 @@ def _kernel(jaxpr: Any, run: list[Any], outputs: list[Any]) -> Any:
         return jax.core.eval_jaxpr(body, [], *arrays), [jnp.copy(array) for array in arrays]
 
     def marked(*arrays: Array) -> list[Array]:
-        results = kernel(*lax.optimization_barrier(arrays))[0]
+        # Under `shard_map`, one barrier around them all would make each vary between devices.
+        results = kernel(*[lax.optimization_barrier(array) for array in arrays])[0]
         # These are the attributes with which XLA marks its own small loops.
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
