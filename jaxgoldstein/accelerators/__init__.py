@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from jaxgoldstein.accelerators._barrier_bfgs import BarrierBFGS
+from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
 from jaxgoldstein.accelerators._base import Accelerator
-from jaxgoldstein.accelerators._optax import FromOptax
+from jaxgoldstein.accelerators._optax.accelerator import FromOptax
 
 if TYPE_CHECKING:
     import optax

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxgoldstein._problem import FlatProblem, Scales
+from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein.oracles._linearize import Linearization
 
 

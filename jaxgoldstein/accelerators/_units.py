@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._arrays import default_tolerance, noise, norm, roundoff
-from jaxgoldstein._problem import FlatProblem, guess_scales
+from jaxgoldstein._core.arrays import default_tolerance, noise, norm, roundoff
+from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein.oracles._linearize import linearize
 
 

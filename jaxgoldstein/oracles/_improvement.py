@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._arrays import all_finite, argmax, one_hot, take
-from jaxgoldstein._problem import FlatProblem
+from jaxgoldstein._core.arrays import all_finite, argmax, one_hot, take
+from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.oracles._linearize import linearize
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgoldstein._control import varying_with
-from jaxgoldstein._jaxprs import mutates_arrays
+from jaxgoldstein._jax.control import varying_with
+from jaxgoldstein._jax.jaxprs import mutates_arrays
 from jaxgoldstein.oracles._markers import call_plainly
 from jaxgoldstein.oracles._order import generic_direction
-from jaxgoldstein.oracles._rules import rule_for
+from jaxgoldstein.oracles._rules.table import rule_for
 from jaxgoldstein.oracles._tape import Jumps, Node, Tape, is_real, value_of
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jaxgoldstein._jaxprs import live_equations, open_jaxpr
+from jaxgoldstein._jax.jaxprs import live_equations, open_jaxpr
 
 # Cotangents of a step's outputs -> cotangents of its inputs. None stands for zero on both sides.
 Backward = Callable[..., Sequence[Any]]

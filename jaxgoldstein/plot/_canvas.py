@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgoldstein._result import Result
-from jaxgoldstein._status import Status
-from jaxgoldstein._summary import is_readable
+from jaxgoldstein._core.status import Status
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.summary import is_readable
 
 MAX_CURVES = 100
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgoldstein._problem import OBJECTIVE
-from jaxgoldstein._result import Result
-from jaxgoldstein._status import Status
-from jaxgoldstein._summary import entry_name
+from jaxgoldstein._core.problem import OBJECTIVE
+from jaxgoldstein._core.status import Status
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.summary import entry_name
 from jaxgoldstein.plot._canvas import (
     axes_or_new,
     check_drawable,

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgoldstein._leaves import is_array
-from jaxgoldstein._result import Result
-from jaxgoldstein._statement import Statement, state_problem
-from jaxgoldstein._summary import entry_name
+from jaxgoldstein._input.statement import Statement, state_problem
+from jaxgoldstein._jax.leaves import is_array
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.summary import entry_name
 from jaxgoldstein.plot._canvas import (
     COLOURS,
     MAX_CURVES,

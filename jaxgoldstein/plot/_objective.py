@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxgoldstein._result import Result
-from jaxgoldstein._summary import is_feasible
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.summary import is_feasible
 from jaxgoldstein.plot._canvas import (
     COLOURS,
     MAX_CURVES,

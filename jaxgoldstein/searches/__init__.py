@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxgoldstein.searches._base import Search
-from jaxgoldstein.searches._bisect import Bisect
-from jaxgoldstein.searches._bundle import Bundle
-from jaxgoldstein.searches._custom import Custom
-from jaxgoldstein.searches._rand import Rand
+from jaxgoldstein.searches._bundle.search import Bundle
+from jaxgoldstein.searches._paper.algorithm2 import Rand
+from jaxgoldstein.searches._paper.algorithm3 import Bisect
+from jaxgoldstein.searches._paper.custom import Custom
 
 __all__ = ["bisect", "bundle", "custom", "rand"]
 

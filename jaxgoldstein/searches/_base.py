@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._arrays import count
-from jaxgoldstein._problem import FlatProblem, Scales
+from jaxgoldstein._core.arrays import count
+from jaxgoldstein._core.problem import FlatProblem, Scales
 
 # A search's verdicts.
 UNDECIDED, DESCENT, KKT, FRITZ_JOHN, STUCK = range(5)

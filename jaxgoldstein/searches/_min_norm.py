@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._arrays import argmax, dot, norm, one_hot, outer, positive_or_one, roundoff
-from jaxgoldstein._control import while_loop
+from jaxgoldstein._core.arrays import argmax, dot, norm, one_hot, outer, positive_or_one, roundoff
+from jaxgoldstein._jax.control import while_loop
 
 MAX_FULL_SIZE = 1024  # up to here a hull has room for any certificate (Carathéodory)
 

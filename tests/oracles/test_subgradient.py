@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgoldstein as jg
-from jaxgoldstein._jaxprs import all_equations
+from jaxgoldstein._jax.jaxprs import all_equations
 from jaxgoldstein.oracles._linearize import linearize
 
 

@@ -1,0 +1,111 @@
+"""The one call that most users need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxgoldstein._api.progress import read_progress, solve_with_bar
+from jaxgoldstein._api.solver import Solver
+from jaxgoldstein._loop.method import Method
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.state import State, check_state
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    method: str | Method = "auto",
+    delta: Any = None,
+    eps: Any = None,
+    max_evals: Any = None,
+    key: jax.Array | None = None,
+    gcq: Any = None,
+    lipschitz: Any = None,
+    has_aux: bool = False,
+    history: bool | int = False,
+    progress: bool = False,
+    resume: State | None = None,
+    warm_start: State | None = None,
+) -> Result:
+    """Minimise `fun` subject to `ineq` <= 0, `eq` = 0 and `bounds`, and certify the answer.
+
+    The functions need only be Lipschitz. The call is pure, and works under `jit`, `vmap`, `scan`
+    and `shard_map`. As with `jit`, the functions are traced once, so pass whatever changes between
+    calls through `args`.
+
+    Args:
+        fun: `fun(x, *args)` returns a real scalar.
+        x0: The start, any pytree of real arrays. It need not be feasible. The solve runs in its
+            dtype, or float32 if that is narrower.
+        args: Further arguments of all three functions. Arrays and floats in it are traced.
+        ineq: `ineq(x, *args)` returns a pytree, and x is feasible where every entry is <= 0.
+        eq: `eq(x, *args)` returns a pytree, and x is feasible where every entry is 0.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree like `x0`.
+        method: `"auto"`; `"rand"` or `"bisect"`, the paper's Algorithms 2 and 3; or a `Method`.
+        delta: The certificate's radius δ. By default, for `"auto"`, 1e-6 of the size of x in
+            float64 and 1e-3 in float32; for the paper's methods, 0.01.
+        eps: The tolerance ε, with defaults like δ's, relative to the size of f's gradient. It
+            bounds `kkt_residual`, except that the paper's methods without `gcq` bound `residual`.
+        max_evals: The most points at which to evaluate the functions. By default 20,000 (50n for
+            n from 400 to 1,024), and 200,000 for the paper's methods.
+        key: A JAX random key. None stands for a fixed one.
+        gcq: σ of Theorem 2, for the paper's methods: the constraints' gradients near x are taken
+            to keep their convex hull this far from zero.
+        lipschitz: The Lipschitz constant M, for the paper's methods. By default it is estimated
+            as the largest gradient norm seen.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        history: True, or a number of entries, to record iterates from the whole run.
+        progress: Whether to show a tqdm bar. With it, Ctrl-C ends an eager solve and returns the
+            best point so far, with the status `RUNNING`.
+        resume: The `state` of a result of this same problem, from which to go on. `max_evals`
+            includes the evaluations that it has already made.
+        warm_start: The `state` of a nearby problem's result. Its curvature and scales are reused;
+            pass that result's `x` as `x0`.
+
+    Returns:
+        A `Result`. Its `success` means a Goldstein KKT point, which `verify` can check.
+
+    Raises:
+        TypeError, ValueError: For bad input that can be seen when tracing. A traced value that is
+            out of range gives `Status.INVALID_INPUT`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxgoldstein as jg
+        >>> result = jg.minimize(
+        ...     lambda x: jnp.sum(jnp.abs(x - 2)), jnp.zeros(2), ineq=lambda x: x @ x - 2
+        ... )
+        >>> print(result.success, f"{result.fun:.3f}", f"{result.multipliers.ineq:.2f}")
+        True 2.000 0.50
+    """
+    solver = Solver(
+        fun,
+        x0,
+        args,
+        ineq=ineq,
+        eq=eq,
+        bounds=bounds,
+        method=method,
+        delta=delta,
+        eps=eps,
+        max_evals=max_evals,
+        key=key,
+        gcq=gcq,
+        lipschitz=lipschitz,
+        has_aux=has_aux,
+        history=history,
+    )
+    for name, state in (("resume", resume), ("warm_start", warm_start)):
+        if state is not None:
+            check_state(state, name)
+    if resume is not None and warm_start is not None:
+        raise ValueError("Pass `resume` to go on with a solve, or `warm_start` to begin a new one.")
+    if read_progress(progress):
+        return solve_with_bar(solver, resume, warm_start)
+    return solver._solve(resume, warm_start, to_the_end=True)

@@ -1,0 +1,201 @@
+"""Progress bars. A solve pauses now and then to draw its bar, which leaves its path unchanged."""
+
+import contextlib
+import itertools
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgoldstein._api.solver import Solver
+from jaxgoldstein._core.arrays import count, select
+from jaxgoldstein._core.status import Status
+from jaxgoldstein._input.options import MAX_COUNT
+from jaxgoldstein._jax.control import while_loop
+from jaxgoldstein._jax.tracing import is_eager
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.state import State
+
+SECONDS_BETWEEN_PAUSES = 0.1
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} evals [{elapsed}{postfix}]"
+
+
+def read_progress(progress: Any) -> bool:
+    if not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"`progress` must be True or False, not {progress!r}.")
+    if progress:
+        _tqdm()
+    return bool(progress)
+
+
+def _tqdm() -> Any:
+    """The class of bar that suits the place: a widget in a notebook, and otherwise text."""
+    try:
+        with warnings.catch_warnings():
+            # A notebook without ipywidgets gets the text bar, which works there too.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("`progress=True` needs tqdm. Run `pip install tqdm`.") from error
+    return tqdm
+
+
+class SweepBar:
+    """Counts the lanes that have ended. In a compiled program, each run opens it anew."""
+
+    def __init__(self, num_lanes: int) -> None:
+        self._num_lanes, self._num_ended, self._num_certified = num_lanes, 0, 0
+        self._bar: Any = None
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        self.add(0, 0)
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar, self._num_ended, self._num_certified = None, 0, 0
+
+    def add(self, ended: Any, certified: Any) -> None:
+        with self._lock:
+            if self._bar is None:
+                self._bar = _tqdm()(total=self._num_lanes, desc="sweep", unit="lane")
+            self._num_ended += int(ended)
+            self._num_certified += int(certified)
+            self._bar.set_postfix_str(f"{self._num_certified} KKT", refresh=False)
+            self._bar.update(int(ended))
+            if self._num_ended >= self._num_lanes:
+                self.__exit__()
+
+
+class _SolveBar:
+    """Counts a solve's evaluations against its budget, and paces the pauses."""
+
+    def __init__(self, budget: Any) -> None:
+        total = int(np.max(budget, initial=1))
+        self._bar = _tqdm()(total=total, desc="minimize", bar_format=_FORMAT, miniters=0)
+        self._figures, self._drawn_at = "", time.perf_counter()
+        self.stride = 1  # evaluations until the next pause
+
+    def show(self, status: np.ndarray, num_evals: np.ndarray, fun: np.ndarray) -> None:
+        """Draw a solve, or a batch of them, and aim the next pause."""
+        if status.size == 1:
+            self._figures = f"fun={fun.item():.7g}"
+        else:
+            self._figures = f"{np.sum(status != Status.RUNNING)}/{status.size} ended"
+        self._bar.set_postfix_str(self._figures, refresh=False)
+        self._bar.update(min(int(num_evals.max()), self._bar.total) - self._bar.n)
+        now = time.perf_counter()
+        growth = SECONDS_BETWEEN_PAUSES / max(now - self._drawn_at, SECONDS_BETWEEN_PAUSES / 4)
+        self.stride, self._drawn_at = int(np.clip(self.stride * growth, 1, MAX_COUNT)), now
+
+    def finish(self, status: Any) -> None:
+        codes, counts = np.unique(status, return_counts=True)
+        tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+        words = Status(codes[0]).name if np.size(status) == 1 else ", ".join(tally)
+        if Status.RUNNING in codes:
+            words = "interrupted"
+        else:
+            # Ending short of the budget is normal, and should not look unfinished.
+            self._bar.total = self._bar.n
+        self._bar.set_postfix_str(f"{self._figures}, {words}", refresh=False)
+        self.close()
+        if hasattr(self._bar, "container"):
+            widget = self._bar.container.children[1]
+            widget.max = self._bar.total
+            widget.bar_style = "success" if np.all(codes == Status.KKT) else "warning"
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def solve_with_bar(solver: Solver, resume: State | None, warm_start: State | None) -> Result:
+    # Taking a state's result checks that it belongs to this problem.
+    state = solver.init(warm_start) if resume is None else solver.result(resume).state
+    assert state is not None
+    budget = solver._options.budget(state.x.size)
+    return (_watch_eagerly if is_eager() else _watch_traced)(solver, state, budget)
+
+
+def _watch_eagerly(solver: Solver, state: State, budget: Array) -> Result:
+    with contextlib.closing(_SolveBar(budget)) as bar:
+        with contextlib.suppress(KeyboardInterrupt), _deferred_interrupt() as interrupted:
+            while True:
+                state = solver.run(state, np.int32(bar.stride))
+                bar.show(*jax.device_get((state.status, state.num_evals, state.fun)))
+                if int(state.status) != Status.RUNNING or interrupted.is_set():
+                    break
+        result = solver.result(state)
+        bar.show(*jax.device_get((result.status, result.num_evals, result.fun)))
+        bar.finish(result.status)
+    return result
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag. Raised inside a callback, it would abort the program."""
+    interrupted = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupted
+        return
+
+    def note(*_: object) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+# Compiled programs know their bars by number, since one program may be running several times.
+_open_bars: dict[int, _SolveBar] = {}
+_tickets = itertools.count(1)
+
+
+def _watch_traced(solver: Solver, state: State, budget: Array) -> Result:
+    def unfinished(carry: tuple[State, Array, Array]) -> Array:
+        state, ticket, _ = carry
+        return (ticket == 0) | (state.status == Status.RUNNING)
+
+    def advance(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, ticket, stride = carry
+        # Under `vmap` this also runs for lanes that have ended, and the bar sees them.
+        active = unfinished(carry)
+        later = solver.run(state, jnp.where(active, stride, 0))
+        state = select(active, later, state)
+        figures = (ticket, budget, state.status, state.num_evals, state.fun)
+        shapes = (jax.ShapeDtypeStruct((), jnp.int32),) * 2
+        # The loop needs the answer, so the call can be neither dropped nor reordered. Unlike a
+        # debugging callback, it is made once for a whole batch.
+        ticket, stride = jax.pure_callback(
+            _draw, shapes, *jax.lax.stop_gradient(figures), vmap_method="broadcast_all"
+        )
+        return state, ticket, stride
+
+    return solver.result(while_loop(unfinished, advance, (state, count(0), count(1)))[0])
+
+
+def _draw(*figures: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The bar's ticket, and the evaluations until the next pause."""
+    tickets, budget, status, num_evals, fun = map(np.asarray, figures)
+    if status.size == 0:
+        return tickets, tickets
+    ticket = int(tickets.max()) or next(_tickets)
+    bar = _open_bars.pop(ticket, None) or _SolveBar(budget)
+    bar.show(status, num_evals, fun)
+    if np.any(status == Status.RUNNING):
+        _open_bars[ticket] = bar
+    else:
+        bar.finish(status)
+    return np.full_like(tickets, ticket), np.full_like(tickets, bar.stride)

@@ -1,0 +1,81 @@
+"""A solve that is taken step by step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxgoldstein._api import compiled
+from jaxgoldstein._input.options import MAX_COUNT, read_options, read_pause
+from jaxgoldstein._input.statement import state_problem
+from jaxgoldstein._loop.method import Method
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.state import State, check_state
+from jaxgoldstein.searches._base import Tolerances
+
+
+class Solver:
+    """The loop inside `minimize`, as pure functions of a state. It takes the same arguments.
+
+    Every method works under `jit`, `vmap` and `scan`. However a run is cut into pieces, it visits
+    the same points.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxgoldstein as jg
+        >>> solver = jg.Solver(lambda x: jnp.sum(jnp.abs(x - 1)), jnp.zeros(2))
+        >>> def step(state, _):
+        ...     return solver.step(state), state.fun
+        >>> state, values = jax.lax.scan(step, solver.init(), length=5)
+        >>> print(solver.result(solver.run(state)).success)
+        True
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        *,
+        ineq: Callable[..., Any] | None = None,
+        eq: Callable[..., Any] | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        method: str | Method = "auto",
+        delta: Any = None,
+        eps: Any = None,
+        max_evals: Any = None,
+        key: jax.Array | None = None,
+        gcq: Any = None,
+        lipschitz: Any = None,
+        has_aux: bool = False,
+        history: bool | int = False,
+    ) -> None:
+        self._statement = state_problem(fun, x0, args, ineq, eq, bounds, has_aux)
+        tolerances = Tolerances(delta, eps, gcq, lipschitz)
+        self._options = read_options(method, tolerances, max_evals, key, history)
+
+    def init(self, warm_start: State | None = None) -> State:
+        """The state at `x0`. `warm_start` is as in `minimize`."""
+        if warm_start is not None:
+            check_state(warm_start, "warm_start")
+        return compiled.begin(self._statement, self._options, warm_start)
+
+    def step(self, state: State) -> State:
+        """Go on to the next iterate, or to the end. A state that has ended stays as it is."""
+        check_state(state, "state")
+        return compiled.advance(self._statement, self._options, state, read_pause(None), 1)
+
+    def run(self, state: State, evals: Any = None) -> State:
+        """Go on to the end, or pause, still `RUNNING`, after about `evals` more evaluations."""
+        check_state(state, "state")
+        return compiled.advance(self._statement, self._options, state, read_pause(evals), MAX_COUNT)
+
+    def result(self, state: State) -> Result:
+        """The result that a state holds, whether or not it has ended."""
+        check_state(state, "state")
+        return self._solve(state, None, to_the_end=False)
+
+    def _solve(self, resume: State | None, warm: State | None, *, to_the_end: bool) -> Result:
+        result = compiled.solve(self._statement, self._options, resume, warm, to_the_end)
+        return result._replace(x=self._statement.layout.assemble(result.x))

@@ -1,0 +1,1 @@
+"""The flat problem, the statuses, and the arithmetic that every part shares."""

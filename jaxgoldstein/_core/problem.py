@@ -1,0 +1,110 @@
+"""The problem as every part of the solver sees it: one function of one flat vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import roundoff
+
+OBJECTIVE = -1  # the objective's number in a certificate's `rows`
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FlatProblem:
+    """Minimise `values(x)[0]`; the next `num_ineq` values are <= 0, and the rest are 0."""
+
+    parameters: list[Array]  # every array that the user's functions read, besides x
+    lower: Array | None  # (n,), perhaps with infinite entries; None exactly when `upper` is
+    upper: Array | None
+    function: Callable[[list[Array], Array], Array] = dataclasses.field(metadata={"static": True})
+    size: int = dataclasses.field(metadata={"static": True})
+    num_ineq: int = dataclasses.field(metadata={"static": True})
+    num_eq: int = dataclasses.field(metadata={"static": True})
+
+    def values(self, x: Array) -> Array:
+        return self.function(self.parameters, x)
+
+    @property
+    def num_values(self) -> int:
+        return 1 + self.num_ineq + self.num_eq
+
+    @property
+    def bounded(self) -> bool:
+        return self.lower is not None
+
+    @property
+    def first_eq_row(self) -> int:
+        """Certificate rows run over inequalities, lower bounds, upper bounds, then equalities."""
+        return self.num_ineq + 2 * self.size
+
+    def ineq_of(self, values: Array) -> Array:
+        return values[1 : 1 + self.num_ineq]
+
+    def eq_of(self, values: Array) -> Array:
+        return values[1 + self.num_ineq :]
+
+    def box(self, like: Array) -> tuple[Array, Array]:
+        if self.lower is None or self.upper is None:
+            return jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf)
+        return self.lower, self.upper
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper) if self.bounded else x
+
+    def bound_values(self, x: Array) -> Array:
+        """The 2n bounds, written as inequalities."""
+        lower, upper = self.box(x)
+        return jnp.concatenate([lower - x, x - upper])
+
+    def row_of(self, index: Array) -> Array:
+        """The certificate row of an entry of `values`."""
+        return index - 1 + jnp.where(index > self.num_ineq, 2 * self.size, 0).astype(index.dtype)
+
+    def index_of(self, row: Array) -> Array:
+        """The entry of `values` for a certificate row that is not a bound."""
+        return jnp.where(row >= self.first_eq_row, row + 1 - 2 * self.size, row + 1)
+
+    def is_bound(self, row: Array) -> Array:
+        return (row >= self.num_ineq) & (row < self.first_eq_row)
+
+
+class Scales(NamedTuple):
+    """The problem's own units. Every default tolerance is relative to these."""
+
+    variables: Array  # (n,) the size of each variable at the start
+    gradient: Array  # (n,) the objective's gradient at the first feasible point; 0 if unknown
+    rows: Array  # (num_values,) how much each value changes when x moves by its extent
+    first_rows: Array  # the same, at the first feasible point
+
+    def extent(self, x: Array) -> Array:
+        """The size of each variable at x. Near the origin, the start keeps it from vanishing."""
+        shrinkage = jnp.clip(jnp.max(jnp.abs(x)) / jnp.max(self.variables), 1e-3, 1)
+        return jnp.maximum(jnp.abs(x), shrinkage * self.variables)
+
+    def margins(self, problem: FlatProblem) -> Array:
+        """Slack that keeps an inequality met when another compilation rounds it differently."""
+        return 4 * roundoff(self.rows) * problem.ineq_of(self.rows)
+
+    def eq_tolerances(self, problem: FlatProblem) -> Array:
+        return max(1e-9, 50 * roundoff(self.rows)) * problem.eq_of(self.rows)
+
+
+def guess_scales(problem: FlatProblem, x: Array) -> Scales:
+    """Scales from the start alone, before any gradient is known."""
+    peak = jnp.max(jnp.abs(x))
+    variables = jnp.broadcast_to(jnp.where(peak > 0, peak, 1), x.shape)
+    rows = jnp.zeros(problem.num_values, x.dtype)
+    return Scales(variables, jnp.zeros_like(x), rows, rows)
+
+
+def violation(problem: FlatProblem, values: Array, eq_tolerances: Any = 0) -> Array:
+    """The worst constraint's violation: 0 if all are met, and infinite if any is NaN."""
+    misses = jnp.abs(problem.eq_of(values))
+    misses = jnp.where(misses <= eq_tolerances, 0, misses)
+    excess = jnp.concatenate([problem.ineq_of(values), misses])
+    return jnp.max(jnp.where(jnp.isnan(excess), jnp.inf, excess), initial=0)

@@ -1,0 +1,1 @@
+"""Checks what users pass, and turns their pytrees into one flat problem."""

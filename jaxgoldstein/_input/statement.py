@@ -1,0 +1,155 @@
+"""The problem as the user stated it, and its translation into a flat problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._input.flatten import Bounds, Layout, read_bounds, read_variables, working_dtype
+from jaxgoldstein._jax.control import is_sharded_by_hand, varying_with
+from jaxgoldstein._jax.leaves import Skeleton, is_array, is_number, partition
+
+
+class Outputs(NamedTuple):
+    """What the user's functions return, besides the objective."""
+
+    ineq: Layout
+    eq: Layout
+    aux: Callable[[Array], Any]  # the objective's second output at a flat x, or None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Statement:
+    """A pytree whose leaves are all arrays, so that it can be an argument of `jit`."""
+
+    variables: list[Any]  # the leaves of x0
+    arrays: list[Any]  # those inside the functions and their arguments
+    bounds: Bounds | None
+    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+
+    def flatten(self, others: Any = ()) -> tuple[FlatProblem, Array, Outputs]:
+        """The flat problem and start. `others` is whatever else later values of x depend on."""
+        dtype = working_dtype(self.variables)
+        x = varying_with(self.layout.join(self.variables, dtype), (self, others))
+        lower, upper = (None, None)
+        if self.bounds is not None:
+            lower, upper = (self.layout.join(side, dtype) for side in self.bounds)
+
+        # The functions are traced once. Every array that they read becomes a parameter.
+        traced, (_, aux), layouts = self._trace(x)
+        if is_sharded_by_hand():
+            x = varying_with(x, traced.consts)
+            traced = self._trace(x)[0]
+
+        def evaluate(parameters: list[Array], x: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(traced.jaxpr, parameters, varying_with(x, parameters))
+
+        problem = FlatProblem(
+            parameters=list(traced.consts),
+            lower=lower,
+            upper=upper,
+            function=lambda parameters, x: evaluate(parameters, x)[0],
+            size=x.size,
+            num_ineq=layouts[0].size,
+            num_eq=layouts[1].size,
+        )
+
+        def aux_at(x: Array) -> Any:
+            leaves = evaluate(problem.parameters, x)[1:] if jax.tree.leaves(aux) else []
+            return jax.tree.unflatten(jax.tree.structure(aux), leaves)
+
+        return problem, x, Outputs(layouts[0], layouts[1], aux_at)
+
+    def _trace(self, x: Array) -> tuple[Any, Any, list[Layout]]:
+        fun, ineq, eq, args = self.skeleton.fill(self.arrays)
+        layouts = []
+
+        def functions(flat: Array) -> tuple[Array, Any]:
+            def point() -> Any:
+                # Each function gets its own containers, in case another one changes them.
+                return self.layout.assemble(self.layout.split(flat))
+
+            value, aux = _read_objective(fun(point(), *args), self.has_aux)
+            values = [jnp.asarray(value, flat.dtype)[None]]
+            for name, function in (("ineq", ineq), ("eq", eq)):
+                leaves, treedef = jax.tree.flatten(
+                    None if function is None else _read_constraints(function(point(), *args), name)
+                )
+                layouts.append(Layout(treedef, tuple(jnp.shape(leaf) for leaf in leaves)))
+                values += [layouts[-1].join(leaves, flat.dtype)] if layouts[-1].size else []
+            return jnp.concatenate(values), aux
+
+        jaxpr, shapes = jax.make_jaxpr(functions, return_shape=True)(x)
+        return jaxpr, shapes, layouts
+
+
+def state_problem(
+    fun: Any, x0: Any, args: Any, ineq: Any, eq: Any, bounds: Any, has_aux: bool
+) -> Statement:
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function `fun(x, *args)`, not {fun!r}.")
+    _check_callable(ineq, "ineq")
+    _check_callable(eq, "eq")
+    layout, variables = read_variables(x0)
+    arrays, skeleton = partition((fun, ineq, eq, args if isinstance(args, tuple) else (args,)))
+    return Statement(
+        variables, arrays, read_bounds(bounds, layout), skeleton, layout, bool(has_aux)
+    )
+
+
+def _check_callable(function: Any, name: str) -> None:
+    if function is None or callable(function):
+        return
+    items = function if isinstance(function, list | tuple) else [function]
+    advice = f"Return several constraints from it as a pytree: `{name}=lambda x: [g1(x), g2(x)]`."
+    if any(isinstance(item, dict) or hasattr(item, "lb") for item in items):
+        advice = (
+            "SciPy's constraint dicts and objects are not accepted, and their inequalities are "
+            ">= 0 where ours are <= 0: write `ineq=lambda x: -c(x)` or `eq=c`."
+        )
+    raise TypeError(f"`{name}` must be one function `{name}(x, *args)`. {advice}")
+
+
+def _read_objective(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
+    value, aux = output if has_aux else (output, None)
+    if isinstance(value, tuple | list | dict):
+        raise TypeError(
+            f"`fun` must return a scalar, not a {type(value).__name__}. Sum the parts, or pass "
+            "`has_aux=True` if it returns (value, aux)."
+        )
+    _check_real(value, "fun", "Return the number to minimise.")
+    if jnp.shape(value) != ():
+        raise ValueError(
+            f"`fun` must return a scalar, not an array of shape {jnp.shape(value)}. Reduce it, "
+            "with `jnp.sum` or `jnp.max` for example."
+        )
+    return value, aux
+
+
+def _read_constraints(output: Any, name: str) -> Any:
+    relation = "<=" if name == "ineq" else "=="
+    # A missing `return` must not pass for a problem without constraints.
+    for leaf in [None] if output is None else jax.tree.leaves(output):
+        _check_real(leaf, name, f"For a {relation} b, return a - b.")
+    return output
+
+
+def _check_real(value: Any, name: str, advice: str) -> None:
+    dtype = jnp.result_type(value) if is_array(value) or is_number(value) else None
+    if dtype is None or not any(
+        jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer)
+    ):
+        found = (
+            "booleans" if dtype == jnp.bool_ or isinstance(value, bool) else dtype or repr(value)
+        )
+        raise TypeError(f"`{name}` must return real numbers, not {found}. {advice}")

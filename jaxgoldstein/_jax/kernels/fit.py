@@ -1,0 +1,93 @@
+"""What a kernel can hold.
+
+XLA has no way back if a kernel holds something else, so only what is known to be safe is listed.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgoldstein._jax.kernels.rewrite import as_equation, with_bodies
+
+MAX_ENTRIES = 40_000  # above this, library routines and threads repay their dispatch
+# From here up, XLA hands a reduction to a library. It does so for most matrix products too.
+LIBRARY_SIZE = 4096
+
+# Sorts, scatters, decompositions, collectives and callbacks are not among these.
+_EMITTABLE = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call device_put div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv
+    erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt
+    max min mul ne neg not or pad pow pvary random_bits random_split random_unwrap random_wrap
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev
+    round rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+class _UnfitError(Exception):
+    """An operation that a kernel cannot hold."""
+
+
+def fitted(equation: Any) -> Any | None:
+    """The equation, with matrix products taken a row at a time; None if it cannot fit."""
+    try:
+        return _fit(equation)
+    except _UnfitError:
+        return None
+
+
+def _fit(equation: Any) -> Any:
+    name, arrays = equation.primitive.name, [a.aval for a in (*equation.invars, *equation.outvars)]
+    if name not in _EMITTABLE or not all(_is_plain(array.dtype) for array in arrays):
+        raise _UnfitError
+    largest = max((array.size for array in arrays), default=0)
+    if largest > MAX_ENTRIES or (name.startswith("reduce") and largest >= LIBRARY_SIZE):
+        raise _UnfitError
+    if name == "dot_general":
+        return _fit_product(equation, *arrays[:2])
+    return with_bodies(equation, _fit_body)
+
+
+def _is_plain(dtype: Any) -> bool:
+    """Whether it is real, or a key of the generator that is written in plain arithmetic."""
+    return getattr(dtype, "kind", "") in ("b", "i", "u", "f") or dtype.name == "key<fry>"
+
+
+def _fit_body(jaxpr: Any) -> Any:
+    equations = [_fit(equation) for equation in jaxpr.eqns]
+    unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if unchanged else jaxpr.replace(eqns=equations)
+
+
+def _fit_product(equation: Any, left: Any, right: Any) -> Any:
+    (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    left_free = [axis for axis in range(left.ndim) if axis not in (*left_sum, *left_batch)]
+    right_free = [axis for axis in range(right.ndim) if axis not in (*right_sum, *right_batch)]
+    rows = math.prod(left.shape[axis] for axis in left_free)
+    columns = math.prod(right.shape[axis] for axis in right_free)
+    # XLA turns a product of two vectors into a reduction.
+    if (left_batch or rows == columns == 1) and left.size * columns >= LIBRARY_SIZE:
+        raise _UnfitError
+    if min(rows, columns) <= 1 or left.size == 0:
+        return equation
+    if left.size * columns > 10 * MAX_ENTRIES:
+        raise _UnfitError
+    out = equation.outvars[0].aval
+
+    def by_rows(a: Array, b: Array) -> Array:
+        a = a.transpose(*left_free, *left_batch, *left_sum)
+        batch, summed = range(len(left_batch)), range(len(left_batch), a.ndim - len(left_free))
+        numbers = ((tuple(summed), right_sum), (tuple(batch), right_batch))
+        product = lax.map(
+            lambda row: lax.dot_general(row, b, numbers, preferred_element_type=out.dtype),
+            a.reshape(rows, *a.shape[len(left_free) :]),
+        )
+        return jnp.moveaxis(product, 0, len(left_batch)).reshape(out.shape)
+
+    return as_equation(by_rows, equation.invars, equation.outvars)

@@ -1,0 +1,1 @@
+"""Algorithm 1, the one outer loop. Begin with `algorithm1.py`."""

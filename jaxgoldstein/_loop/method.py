@@ -1,0 +1,71 @@
+"""A method: a search, and perhaps an accelerator."""
+
+import dataclasses
+
+from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
+from jaxgoldstein.accelerators._base import Accelerator
+from jaxgoldstein.searches._base import Search
+from jaxgoldstein.searches._bundle.search import Bundle
+from jaxgoldstein.searches._paper.algorithm2 import Rand
+from jaxgoldstein.searches._paper.algorithm3 import Bisect
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The parts of Algorithm 1, to pass as `method=`.
+
+    Attributes:
+        search: From `jaxgoldstein.searches`. It finds a descent step or a certificate.
+        accelerator: From `jaxgoldstein.accelerators`, or None. It proposes longer steps.
+
+    Example:
+        >>> import jaxgoldstein as jg
+        >>> method = jg.Method(jg.searches.bundle(), jg.accelerators.barrier_bfgs(memory=20))
+    """
+
+    search: Search
+    accelerator: Accelerator | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.search, Search):
+            raise TypeError(
+                "`search` must come from `jaxgoldstein.searches`, such as `searches.bundle()`, "
+                f"not {self.search!r}. Wrap your own function in `searches.custom`."
+            )
+        if not isinstance(self.accelerator, Accelerator | None):
+            raise TypeError(
+                "`accelerator` must come from `jaxgoldstein.accelerators`, not "
+                f"{self.accelerator!r}. Wrap an optax optimiser in `accelerators.from_optax`."
+            )
+
+
+def restorer_of(method: Method, problem: FlatProblem) -> Accelerator | None:
+    """The part that finds a first feasible point, if the method needs one besides its own."""
+    able = method.accelerator is not None and method.accelerator.finds_feasible_points
+    return None if able or problem.num_values == 1 else BarrierBFGS()
+
+
+def supports_equalities(method: Method) -> bool:
+    able = method.accelerator is not None and method.accelerator.finds_feasible_points
+    return able and method.search.supports_equalities
+
+
+_NAMED = {
+    "auto": Method(Bundle(), BarrierBFGS()),
+    "rand": Method(Rand()),
+    "bisect": Method(Bisect()),
+}
+
+
+def as_method(method: str | Method) -> Method:
+    if isinstance(method, Method):
+        return method
+    advice = (
+        f'`method` must be "auto", "rand", "bisect" or a `jaxgoldstein.Method`, not {method!r}.'
+    )
+    if not isinstance(method, str):
+        raise TypeError(advice)
+    if method not in _NAMED:
+        raise ValueError(advice)
+    return _NAMED[method]

@@ -1,0 +1,1 @@
+"""What users hold: a result, its certificate and its state."""

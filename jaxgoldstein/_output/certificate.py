@@ -1,0 +1,96 @@
+"""The certificate of Definitions 1 and 2, and the multipliers that its weights imply."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import dot, norm, positive_or_one
+from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
+from jaxgoldstein.searches._base import Witnesses
+
+
+class Certificate(NamedTuple):
+    """Subgradients from within `delta` of x whose weighted sum ζ is short.
+
+    Attributes:
+        delta: The radius δ.
+        eps: The tolerance. It bounds `kkt_residual` under `KKT`, and `residual` under `FRITZ_JOHN`.
+        residual: ‖ζ‖, with ζ = Σ weight × gradient; infinite if there are no witnesses.
+        kkt_residual: ‖ζ‖/γ₀, the size of the Lagrangian's subgradient.
+        eta: The complementarity bound maxᵢ γᵢ·(|gᵢ(x)| + δMᵢ), where γᵢ is constraint i's total
+            weight. Its Lipschitz constant Mᵢ is estimated by the longest of its witnesses. Divide
+            by γ₀ for Definition 2.
+        gamma0: γ₀, the objective's total weight.
+        points: (K, n) the witnesses, flattened as `ravel_pytree` does.
+        gradients: (K, n) at each point z, the subgradient G(z, x − z) of its row's function.
+        weights: (K,) 0 in unused slots, and negative only for equalities; |weights| sum to 1.
+        rows: (K,) −1 for the objective, and otherwise an index into the flat list of `ineq`
+            entries, n lower bounds, n upper bounds and `eq` entries.
+        eq_tolerance: (number of `eq` entries,) how closely each equality is met.
+    """
+
+    delta: Array
+    eps: Array
+    residual: Array
+    kkt_residual: Array
+    eta: Array
+    gamma0: Array
+    points: Array
+    gradients: Array
+    weights: Array
+    rows: Array
+    eq_tolerance: Array
+
+
+def certify(
+    problem: FlatProblem, x: Array, values: Array, witnesses: Witnesses, eq_tolerance: Array
+) -> Certificate:
+    """The figures that the witnesses support at x, where the user's functions take `values`."""
+    points, gradients, weights, rows, delta, eps = witnesses
+    used = weights != 0
+    points = jnp.where(used[:, None], points, x[None, :])
+    gradients = jnp.where(used[:, None], gradients, 0)
+    rows = jnp.where(used, rows, OBJECTIVE)
+    gamma0 = jnp.sum(jnp.where(rows == OBJECTIVE, weights, 0))
+    residual = jnp.where(jnp.any(used), norm(dot(weights, gradients)), jnp.inf)
+    kkt_residual = jnp.where(gamma0 > 0, residual / positive_or_one(gamma0), jnp.inf)
+    eta = jnp.zeros_like(residual)
+    if problem.num_values > 1 or problem.bounded:
+        totals = jnp.sum(jnp.where(rows[:, None] == rows[None, :], weights[None, :], 0), axis=1)
+        reach = jnp.abs(row_values(problem, x, values, rows, gradients)) + delta * norm(gradients)
+        eta = jnp.max(jnp.where(rows == OBJECTIVE, 0, jnp.abs(totals) * reach))
+    figures = (delta, eps, residual, kkt_residual, eta, gamma0)
+    return Certificate(*figures, points, gradients, weights, rows, eq_tolerance)
+
+
+def row_values(problem: FlatProblem, x: Array, values: Array, rows: Array, normals: Array) -> Array:
+    """The value at x of each row's function. A bound's is read off its normal, or their mixture."""
+    is_bound = problem.is_bound(rows)
+    general = values[jnp.where(is_bound, 0, problem.index_of(rows))]
+    if not problem.bounded:
+        return general
+    below, above = problem.bound_values(x).reshape(2, 1, -1)
+    terms = jnp.where(normals < 0, -normals * below, jnp.where(normals > 0, normals * above, 0))
+    return jnp.where(is_bound, jnp.sum(terms, axis=1), general)
+
+
+def flat_multipliers(problem: FlatProblem, certificate: Certificate) -> tuple[Array, ...]:
+    """λ = γ/γ₀ for the inequalities, the equalities, the lower bounds and the upper bounds."""
+    weights, rows = certificate.weights, certificate.rows
+
+    def totals(first: int, number: int) -> Array:
+        wanted = first + jnp.arange(number, dtype=rows.dtype)
+        return jnp.sum(jnp.where(wanted[:, None] == rows[None, :], weights[None, :], 0), axis=1)
+
+    def forces(first: int) -> Array:
+        on_side = (rows >= first) & (rows < first + problem.size)
+        return jnp.abs(dot(jnp.where(on_side, weights, 0), certificate.gradients))
+
+    gammas = (
+        totals(0, problem.num_ineq),
+        totals(problem.first_eq_row, problem.num_eq),
+        forces(problem.num_ineq),
+        forces(problem.num_ineq + problem.size),
+    )
+    return tuple(gamma / jnp.where(gamma == 0, 1, certificate.gamma0) for gamma in gammas)

@@ -1,0 +1,105 @@
+"""The differentiation rule of a solve. Whatever has no derivative gets NaN, and never zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxgoldstein._core.problem import FlatProblem, Scales
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._sensitivity.chart import chart_at, generic
+from jaxgoldstein._sensitivity.sensitivity import analyse, push_forward
+
+MAX_SIZE = 1000  # the rule factorises n×n matrices, and its hulls must have room for n + 4 pieces
+
+
+@jax.custom_jvp
+def with_derivatives(problem: FlatProblem, start: Array, scales: Scales, result: Result) -> Result:
+    """A flat `result`, found with no regard to derivatives, as a function of the data."""
+    return result
+
+
+def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
+    problem, _, scales, result = lax.stop_gradient(primals)
+    if problem.size > MAX_SIZE:
+        raise ValueError(
+            f"A solve can be differentiated for up to {MAX_SIZE:,} variables, and `x0` has "
+            f"{problem.size:,}. To treat its result as a constant, pass `x0`, `args`, `bounds` and "
+            "any arrays that the functions close over through `jax.lax.stop_gradient`."
+        )
+    varied = _perturbed(tangents[0])
+    chart = chart_at(problem, result.x, scales.extent(result.x), list(varied))
+    found = analyse(chart, result.certificate)
+    has_fun = found.has_fun & result.success
+    # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
+    fun, x, same = push_forward(found, {k: jnp.where(has_fun, t, 0) for k, t in varied.items()})
+    has_fun &= same
+    # The start decides nothing about a solution that has derivatives, but does about any other.
+    signal = _signal(tangents[:2], result.x.dtype)
+    one = _not_differentiable(primals[:2], jnp.ones_like(result.fun))
+
+    def where_known(known: Array, tangent: Array) -> Array:
+        doubt = _nan_unless_zero(jnp.broadcast_to(signal, tangent.shape))
+        return one * jnp.where(known, tangent, doubt)
+
+    def zero(leaf: Array) -> Any:
+        return zero_from_primal(leaf, symbolic_zeros=True)
+
+    def unknown(leaf: Array) -> Any:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.size == 0:
+            return zero(leaf)
+        return _nan_unless_zero(jnp.broadcast_to(signal, leaf.shape).astype(leaf.dtype))
+
+    fun, x = where_known(has_fun, fun), where_known(has_fun & found.has_x, x)
+    state = jax.tree.map(zero, result.state)._replace(x=x, fun=fun)
+    others = jax.tree.map(unknown, result._replace(x=None, fun=None, state=None))
+    return with_derivatives(*primals), others._replace(x=x, fun=fun, state=state)
+
+
+with_derivatives.defjvp(_rule, symbolic_zeros=True)
+
+
+def _perturbed(tangents: Any) -> dict[int, Array]:
+    """The leaves that are being differentiated, by position."""
+    return {
+        position: leaf
+        for position, leaf in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0 and leaf.size
+    }
+
+
+def _signal(tangents: Any, dtype: Any) -> Array:
+    """A linear function of the tangents. Barring coincidence, it is 0 only if they all are."""
+    total = jnp.zeros((), dtype)
+    for position, leaf in _perturbed(tangents).items():
+        total += jnp.sum(generic(jnp.zeros(leaf.shape, dtype), position) * leaf.real.astype(dtype))
+    return total
+
+
+def _nan_unless_zero(tangent: Array) -> Array:
+    """NaN times the tangent, except that zero stays zero, in a reverse pass too.
+
+    An output that the loss ignores or masks then spoils no gradient. A linear solve is the one
+    public operation whose transpose can be given, and that also works under `vmap`.
+    """
+
+    def times_nan(_: Any, b: Array) -> Array:
+        return jnp.where(b == 0, b, jnp.nan)
+
+    return lax.custom_linear_solve(lambda a: a, tangent, times_nan, symmetric=True)
+
+
+@jax.custom_jvp
+def _not_differentiable(data: Any, value: Array) -> Array:
+    """`value`, with NaN as its derivative. It keeps second derivatives from being zero."""
+    return value
+
+
+def _nan_rule(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    value = _not_differentiable(*primals)
+    return value, (jnp.nan * value) * _signal(tangents[0], value.dtype)
+
+
+_not_differentiable.defjvp(_nan_rule, symbolic_zeros=True)

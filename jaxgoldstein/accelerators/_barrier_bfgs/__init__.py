@@ -1,0 +1,1 @@
+"""BFGS on a primal-dual log barrier. Begin with `accelerator.py`."""

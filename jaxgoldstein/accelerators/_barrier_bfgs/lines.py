@@ -1,0 +1,158 @@
+"""One line search of the barrier accelerator: its direction, its trials, and what it teaches."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import (
+    all_finite,
+    count,
+    dot,
+    norm,
+    positive_or_one,
+    roundoff,
+    select,
+)
+from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators._barrier_bfgs import merit as _merit
+from jaxgoldstein.accelerators._barrier_bfgs import wolfe
+from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
+from jaxgoldstein.accelerators._barrier_bfgs.state import (
+    NEW_STAGE,
+    SAME_POINT,
+    TRIAL,
+    Line,
+    State,
+    Trial,
+    knows_rows,
+    merit_gradient,
+)
+
+
+def open_line(problem: FlatProblem, state: State) -> State:
+    """Take the Newton direction of the merit function, and propose a first step along it."""
+    base, merit, m, n = state.base, state.merit, problem.num_ineq, problem.size
+    terms = _merit.terms(problem, merit, base.x, base.values)
+    slack = _merit.slacks(problem, base.x, base.values)
+    firmness = _merit.stiffness(problem, merit, slack, state.duals)
+    stiffness = jnp.concatenate(
+        [jnp.zeros(1, slack.dtype), firmness[:m], jnp.sqrt(merit.rho) / merit.eq_units]
+    )
+    known = knows_rows(problem, state)
+    rows = (stiffness[:, None] * base.jacobian)[1:] if known else base.jacobian[:0]
+    diagonal = jnp.hypot(firmness[m : m + n], firmness[m + n :]) if problem.bounded else None
+    metric = state.metric.stiffen(rows, diagonal)
+    coordinates, decrement = metric.solve(merit_gradient(problem, state, base, terms))
+    step = metric.step(coordinates)
+    value_rates = dot(base.jacobian, step) if known else jnp.zeros_like(base.values)
+
+    rates = _merit.slack_rates(problem, step, value_rates)
+    blocks = (rates < 0) & (slack > 0) & ~_merit.penalised(problem, merit)
+    room = jnp.where(blocks, 0.99 * slack / -rates, jnp.inf)
+    limit = jnp.min(room[m:], initial=jnp.inf)
+    allowance = state.bracket.allowance + 4 * roundoff(step) * jnp.abs(terms.value)
+    first = jnp.min(room, initial=1)
+    bracket = wolfe.open_bracket(terms.value, decrement, allowance, first, limit)
+    straight = jnp.zeros_like(step)
+    line = Line(step, straight, coordinates, straight, value_rates, stiffness)
+    trial = _along(problem, base.x, line, first)
+    trial = jnp.where(state.purpose == SAME_POINT, base.x, trial)
+    trial = jnp.where(state.purpose == NEW_STAGE, state.proposal.x, trial)
+    return state._replace(
+        proposal=state.proposal._replace(x=trial), metric=metric, line=line, bracket=bracket
+    )
+
+
+def try_another_length(problem: FlatProblem, state: State, last: Trial, slope: Array) -> State:
+    point, value, extent = last.point, last.value, last.extent
+    base, line, bracket = state.base, state.line, state.bracket
+    known, t = knows_rows(problem, state), bracket.length
+    heading = line.step + 2 * t * line.bend
+    wall = wolfe.first_wall(
+        -problem.ineq_of(base.values),
+        -problem.ineq_of(point.values),
+        -problem.ineq_of(dot(point.jacobian, heading)) if known else None,
+        t,
+    )
+    narrowed = wolfe.narrow(bracket, value, slope, wall)
+    if known and problem.num_values > 1:
+        # The second-order correction: bend the line to follow curved constraints, and try again.
+        error = jnp.where(line.stiffness > 0, point.values - base.values - t * line.value_rates, 0)
+        force = dot(line.stiffness * (line.stiffness * error), base.jacobian)
+        coordinates = state.metric.solve(force)[0] / (t * t)
+        bend = state.metric.step(coordinates)
+        blocked = jnp.isinf(value) | ((problem.num_eq > 0) & jnp.isfinite(narrowed.long))
+        size = t * norm(bend / extent) / norm(line.step / extent)
+        correct = (bracket.trials == 0) & blocked & (size > 0) & (size < 1)
+        line = select(correct, line._replace(bend=bend, bend_coordinates=coordinates), line)
+        narrowed = select(correct, bracket._replace(trials=narrowed.trials), narrowed)
+    trial = _along(problem, base.x, line, narrowed.length)
+    return state._replace(proposal=state.proposal._replace(x=trial), line=line, bracket=narrowed)
+
+
+def _along(problem: FlatProblem, x: Array, line: Line, length: Array) -> Array:
+    trial = x + length * (line.step + length * line.bend)
+    trial = jnp.where(all_finite(trial), trial, x)
+    if not problem.bounded:
+        return trial
+    lower, upper = problem.box(x)
+    trial = jnp.clip(trial, x - 0.995 * (x - lower), x + 0.995 * (upper - x))
+    return jnp.where((trial > lower) & (trial < upper), trial, x)
+
+
+def is_exhausted(state: State, last: Trial) -> Array:
+    """Whether a shorter trial could not be told from the base, in x or in the merit."""
+    bracket, ulp = state.bracket, roundoff(last.value)
+    unmoved = jnp.all(jnp.abs(last.point.x - state.base.x) <= 4 * ulp * last.extent)
+    unseen = bracket.length * bracket.decrement <= 0.1 * ulp * jnp.abs(bracket.value)
+    shrinking = jnp.isfinite(bracket.long) & (unmoved | unseen)
+    return shrinking | (bracket.trials >= wolfe.MAX_TRIALS) | ~(bracket.decrement > 0)
+
+
+def end_line(
+    problem: FlatProblem, state: State, last: Trial, accepted: Array
+) -> tuple[State, Array]:
+    """Learn from the last trial, and move there if accepted. Also return the gain in sight."""
+    base, line, bracket, merit = state.base, state.line, state.bracket, state.merit
+    point, weights, duals = last.point, last.weights, state.duals
+    searched = state.purpose == TRIAL
+    if duals.size:
+        slack = _merit.slacks(problem, base.x, base.values)
+        rates = _merit.slack_rates(problem, line.step, line.value_rates)
+        new_slack = _merit.slacks(problem, point.x, point.values)
+        duals = _merit.next_duals(merit.mu, duals, slack, rates, new_slack)
+    if not knows_rows(problem, state):
+        weights = jnp.stack([weights[0], jnp.ones_like(weights[0])])
+    elif problem.num_ineq:
+        # The Lagrangian's curvature is wanted, and the duals are the better multipliers.
+        multipliers = jnp.maximum(duals - merit.mu / positive_or_one(merit.reach), 0)
+        multipliers = jnp.where(_merit.barred(problem, merit, new_slack), multipliers, 0)
+        multipliers = multipliers[: problem.num_ineq]
+        multipliers = jnp.where(merit.restoring, problem.ineq_of(weights), multipliers)
+        weights = jnp.concatenate([weights[:1], multipliers, problem.eq_of(weights)])
+    change = dot(weights, point.jacobian - base.jacobian)
+    t = bracket.length
+    coordinates = t * line.step_coordinates + t * t * line.bend_coordinates
+    # Asked before learning, since the known curvature is stored relative to the old metric.
+    promise = bracket.decrement
+    if isinstance(state.metric, Dense) and _merit.has_levels(problem):
+        promise = jnp.fmin(promise, state.metric.solve(last.gradient)[1])
+    # A failed search has still found a kink, and the metric should know of it.
+    shortened = jnp.isfinite(bracket.long) & (t < 1)
+    metric = state.metric.learn(coordinates, change, searched & jnp.isfinite(last.value), shortened)
+    # Passing on part of each gain lets a step climb the side of a curved ravine.
+    gain = jnp.where(accepted & searched, bracket.value - last.value, 0)
+    allowance = 0.3 * jnp.maximum(bracket.allowance + gain, 0)
+    if duals.size:
+        # More than μ would pay for a step far closer to a wall than the barrier wants.
+        allowance = jnp.minimum(allowance, merit.mu)
+    state = state._replace(
+        purpose=count(TRIAL),
+        base=select(accepted, point, base),
+        duals=jnp.where(accepted & searched, duals, state.duals),
+        metric=metric,
+        bracket=bracket._replace(
+            value=jnp.where(accepted, last.value, bracket.value),
+            allowance=allowance,
+        ),
+    )
+    return state, jnp.where(searched, promise, jnp.inf)

@@ -1,0 +1,111 @@
+"""The function that the quasi-Newton accelerator minimises, and its known derivatives.
+
+Inside the feasible set it is f, plus μ(q − 1 − log q) for each slack, q = min(slack/reach, 1),
+plus ν·c + ρc²/2 for each equality c. Cutting the barrier off at its reach keeps a constraint that
+is far away from pushing x to infinity.
+
+While restoring feasibility, f is left out and each inequality costs ½·max(g/reach + margin, 0)².
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgoldstein._core.problem import FlatProblem
+
+
+class Merit(NamedTuple):
+    """The merit function's parameters. Slacks run over the inequalities, then over any bounds."""
+
+    restoring: Array
+    mu: Array
+    margin: Array  # how far inside the inequalities restoration aims, relative to their reach
+    reach: Array  # (slacks,) 0 for a constraint that is flat, and so can only act as a wall
+    nu: Array  # (num_eq,)
+    rho: Array  # in units of f, for equalities divided by `eq_units`
+    eq_units: Array  # (num_eq,)
+
+
+class Terms(NamedTuple):
+    """The merit function at a point."""
+
+    value: Array  # infinite outside its domain
+    weights: Array  # (num_values,) its derivative with respect to each of the problem's values
+    bound_gradient: Array  # (n,) the gradient of the bounds' barrier
+
+
+def num_slacks(problem: FlatProblem) -> int:
+    return problem.num_ineq + 2 * problem.size * problem.bounded
+
+
+def has_levels(problem: FlatProblem) -> bool:
+    """Whether the merit is more than f alone."""
+    return problem.num_values > 1 or problem.bounded
+
+
+def slacks(problem: FlatProblem, x: Array, values: Array) -> Array:
+    if not problem.bounded:
+        return -problem.ineq_of(values)
+    return -jnp.concatenate([problem.ineq_of(values), problem.bound_values(x)])
+
+
+def slack_rates(problem: FlatProblem, direction: Array, value_rates: Array) -> Array:
+    """How fast the slacks change along a direction, given how fast the values do."""
+    bounds = [direction, -direction] if problem.bounded else []
+    return jnp.concatenate([-problem.ineq_of(value_rates), *bounds])
+
+
+def penalised(problem: FlatProblem, merit: Merit) -> Array:
+    """Which slacks have a penalty in place of the barrier."""
+    return merit.restoring & (np.arange(merit.reach.size) < problem.num_ineq)
+
+
+def barred(problem: FlatProblem, merit: Merit, slack: Array) -> Array:
+    """Which slacks the barrier acts on."""
+    return (slack < merit.reach) & (merit.reach > 0) & ~penalised(problem, merit)
+
+
+def terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> Terms:
+    if not has_levels(problem):
+        value = jnp.where(jnp.isfinite(values[0]), values[0], jnp.inf)
+        return Terms(value, jnp.ones_like(values), jnp.zeros_like(x))
+    slack = slacks(problem, x, values)
+    reach = jnp.where(merit.reach > 0, merit.reach, 1)
+    soft, near = penalised(problem, merit), barred(problem, merit, slack)
+    q = jnp.where(near, slack / reach, 1)
+    shortfall = jnp.where(soft & (merit.reach > 0), jnp.maximum(merit.margin - slack / reach, 0), 0)
+    forces = (merit.mu * (1 / q - 1) + shortfall) / reach
+    c = problem.eq_of(values) / merit.eq_units
+    value = (
+        jnp.where(merit.restoring, 0, values[0])
+        + jnp.sum(merit.mu * (q - 1 - jnp.log(q)) + shortfall**2 / 2)
+        + jnp.sum(merit.nu * problem.eq_of(values) + merit.rho * c**2 / 2)
+    )
+    defined = jnp.all((slack >= 0) | (soft & ~jnp.isnan(slack))) & jnp.isfinite(value)
+    # A weak penalty may be unbounded below, so equalities are held within ten times their scale.
+    defined &= merit.restoring | jnp.all(jnp.abs(c) < 10)
+    m, n = problem.num_ineq, problem.size
+    objective = jnp.where(merit.restoring, 0, jnp.ones(1, x.dtype))
+    weights = jnp.concatenate([objective, forces[:m], merit.nu + merit.rho * c / merit.eq_units])
+    bound_gradient = forces[m + n :] - forces[m : m + n] if problem.bounded else jnp.zeros_like(x)
+    return Terms(jnp.where(defined, value, jnp.inf), weights, bound_gradient)
+
+
+def stiffness(problem: FlatProblem, merit: Merit, slack: Array, duals: Array) -> Array:
+    """The square root of the merit's curvature in each slack.
+
+    The barrier's own is μ/slack². Writing it as dual/slack, with the dual kept from the last step,
+    makes the first step after a cut in μ land on the new path (Nocedal and Wright, section 19.3).
+    """
+    pressed = penalised(problem, merit) & (slack < merit.margin * merit.reach) & (merit.reach > 0)
+    barrier = jnp.where(barred(problem, merit, slack), jnp.sqrt(duals) / jnp.sqrt(slack), 0)
+    return jnp.where(pressed, 1 / merit.reach, barrier)
+
+
+def next_duals(mu: Array, duals: Array, slack: Array, rate: Array, new_slack: Array) -> Array:
+    """Newton's step on dual·slack = μ, kept within a factor of 100 of that equation."""
+    central = mu / new_slack
+    duals = jnp.clip((mu - duals * rate) / slack, central / 100, central * 100)
+    return jnp.where(jnp.isfinite(duals) & (new_slack > 0) & (slack > 0), duals, 0)

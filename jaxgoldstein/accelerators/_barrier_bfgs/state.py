@@ -1,0 +1,90 @@
+"""The variables of the barrier accelerator.
+
+A *stage* is a run of line searches under one metric. It restores feasibility or lowers f, and
+within it μ falls by *levels*.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import count, dot
+from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
+from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited
+from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, Terms
+from jaxgoldstein.accelerators._barrier_bfgs.wolfe import Bracket
+from jaxgoldstein.accelerators._base import Proposal
+
+# What the next evaluation is for.
+NEW_STAGE, SAME_POINT, TRIAL = range(3)
+
+
+class Point(NamedTuple):
+    x: Array  # (n,)
+    values: Array  # (num_values,)
+    # (num_values, n); without known curvature (2, n): of f, and of the constraints' merit terms
+    jacobian: Array
+
+
+class Line(NamedTuple):
+    """The arc base + t·step + t²·bend."""
+
+    step: Array  # (n,)
+    bend: Array  # (n,)
+    step_coordinates: Array  # (n,) in the metric's own basis
+    bend_coordinates: Array  # (n,)
+    value_rates: Array  # (num_values,) zero without known curvature
+    stiffness: Array  # (num_values,) the square root of the known curvature in each value
+
+
+class Progress(NamedTuple):
+    level: Array
+    quiet: Array  # lines in a row, at the last level, that promised no gain
+    idle: Array  # lines since `record` was beaten
+    record: Array  # the least merit at this level
+    miss: Array  # the equalities' largest relative violation at the end of the last level
+
+
+class State(NamedTuple):
+    proposal: Proposal
+    purpose: Array
+    start: Array  # (n,) where the solve began
+    anchor: Array  # (n,) where this round began
+    pressure: Array  # the first μ of the next stage that lowers f; 0 if there has been none
+    warm: Array  # whether a nearby problem's scales and metric have yet to be tried
+    kicks: Array  # random moves made for want of a usable or feasible point
+    seed: Array
+    base: Point
+    merit: Merit
+    duals: Array  # (slacks,)
+    metric: Dense | Limited
+    line: Line
+    bracket: Bracket
+    progress: Progress
+
+
+class Trial(NamedTuple):
+    """The latest evaluation, as the merit function sees it."""
+
+    point: Point
+    value: Array  # infinite if the point is outside the domain, or lacks a gradient
+    weights: Array  # (num_values,)
+    gradient: Array  # (n,)
+    extent: Array  # (n,) the size of each variable there
+
+
+def knows_rows(problem: FlatProblem, state: State) -> bool:
+    """Whether each constraint's gradient is formed, so that its curvature need not be learned."""
+    return state.base.jacobian.shape[0] == problem.num_values
+
+
+def merit_gradient(problem: FlatProblem, state: State, point: Point, terms: Terms) -> Array:
+    if knows_rows(problem, state):
+        return dot(terms.weights, point.jacobian) + terms.bound_gradient
+    return terms.weights[0] * point.jacobian[0] + point.jacobian[1] + terms.bound_gradient
+
+
+def no_progress(zero: Array) -> Progress:
+    return Progress(count(0), count(0), count(0), zero + jnp.inf, zero + jnp.inf)

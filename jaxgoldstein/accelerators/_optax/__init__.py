@@ -1,0 +1,1 @@
+"""An optax optimiser on an augmented Lagrangian."""

@@ -1,0 +1,143 @@
+"""Any optax optimiser as the accelerator. It minimises `_lagrangian`'s merit, within the bounds."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgoldstein._core.arrays import all_finite, default_tolerance, roundoff, select
+from jaxgoldstein._core.problem import FlatProblem, guess_scales
+from jaxgoldstein._jax.control import cond
+from jaxgoldstein._jax.leaves import is_key
+from jaxgoldstein.accelerators import _units
+from jaxgoldstein.accelerators._base import Accelerator, Proposal
+from jaxgoldstein.accelerators._optax.lagrangian import (
+    STAGE_LENGTH,
+    Merit,
+    State,
+    end_stage,
+    evaluate_merit,
+    least_rho,
+    measure,
+    new_stage,
+    observe,
+)
+from jaxgoldstein.oracles._linearize import Linearization, linearize
+
+if TYPE_CHECKING:
+    import optax
+
+STAGES_PER_ROUND = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class FromOptax(Accelerator):
+    optimizer: "optax.GradientTransformation"
+
+    def budget(self, problem: FlatProblem) -> int:
+        return STAGES_PER_ROUND * STAGE_LENGTH
+
+    def init(self, problem: FlatProblem, x: Array, seed: Array) -> State:
+        zero, no, scales = jnp.zeros((), x.dtype), jnp.zeros((), bool), guess_scales(problem, x)
+        nudged = _units.nudged(problem, x, default_tolerance(x), seed)
+        rho = zero + least_rho(problem)
+        return State(
+            proposal=Proposal(nudged, no, no, jnp.zeros(0, x.dtype), scales),
+            optimizer=_store(self.optimizer.init(x)),
+            measured=no,
+            damping=zero + 1,
+            misses=jnp.zeros(problem.num_ineq, x.dtype),
+            merit=Merit(jnp.zeros(problem.num_ineq, x.dtype), scales.rows + 1, rho, zero),
+            stage=new_stage(problem, x),
+            seed=seed,
+        )
+
+    def restart(self, problem: FlatProblem, state: State, x: Array, gain: Array) -> State:
+        """If it had settled, go on from x with longer steps. If it was cut short, just go on."""
+        again = state._replace(
+            proposal=state.proposal._replace(x=x, done=jnp.zeros((), bool)),
+            damping=jnp.sqrt(state.damping),
+            stage=new_stage(problem, x),
+        )
+        return select(state.proposal.done, again, state)
+
+    def update(self, problem: FlatProblem, state: State, at_proposal: Linearization) -> State:
+        x, values = state.proposal.x, at_proposal.value
+        # A stage's first point is measured. Until then, the merit has the last stage's units.
+        state = cond(
+            state.stage.steps == 0, lambda: measure(problem, state, at_proposal), lambda: state
+        )
+        value, gradient, forces = evaluate_merit(problem, state.merit, x, at_proposal)
+        change, optimizer = self._step(problem, state, value, gradient)
+        following = problem.clip(x + state.damping * change)
+
+        stage, scales = state.stage, state.proposal.scales
+        diverged = value > stage.lowest + 1e3 * (jnp.abs(stage.lowest) + state.merit.units[0])
+        failed = diverged | ~(jnp.isfinite(value) & all_finite(gradient) & all_finite(following))
+        distance = jnp.max(jnp.abs(following - x) / scales.extent(x))
+        inside = jnp.all(problem.ineq_of(values) < -scales.margins(problem))
+        proposal = state.proposal._replace(interior=state.proposal.interior | inside)
+        moved = state._replace(
+            proposal=proposal._replace(x=following),
+            optimizer=optimizer,
+            stage=observe(problem, state, values, value, forces, distance),
+        )
+        # A schedule may start from a rate of zero, so stillness counts only after a few steps.
+        still = (distance <= roundoff(x)) & (stage.steps >= 10)
+        over = still | (moved.stage.steps >= STAGE_LENGTH)
+        moved = select(over, end_stage(problem, moved), moved)
+
+        # Momentum that has led out of the functions' domain would lead there again.
+        damping = state.damping / 4
+        back = state._replace(
+            proposal=proposal._replace(x=stage.lowest_x, done=damping < roundoff(x)),
+            optimizer=_store(self.optimizer.init(stage.lowest_x)),
+            damping=damping,
+        )
+        return select(failed, back, moved)
+
+    def _step(
+        self, problem: FlatProblem, state: State, value: Array, gradient: Array
+    ) -> tuple[Array, list[Array]]:
+        import optax
+
+        x = state.proposal.x
+
+        def at(z: Array) -> tuple[Array, Array]:
+            z = problem.clip(jnp.where(jnp.isfinite(z), z, x))
+            return evaluate_merit(problem, state.merit, z, linearize(problem.values, z))[:2]
+
+        # A line search gets the kink-aware gradient, and never leaves the bounds.
+        @jax.custom_vjp
+        def value_fn(z: Array) -> Array:
+            return at(z)[0]
+
+        value_fn.defvjp(at, lambda gradient, cotangent: (cotangent * gradient,))
+        like = jax.eval_shape(self.optimizer.init, x)
+        change, own = optax.with_extra_args_support(self.optimizer).update(
+            gradient, _load(state.optimizer, like), x, value=value, grad=gradient, value_fn=value_fn
+        )
+        pairs = zip(_store(own), state.optimizer, strict=True)
+        return jnp.asarray(change, x.dtype), [new.astype(old.dtype) for new, old in pairs]
+
+
+def _store(optimizer_state: Any) -> list[Array]:
+    """Plain arrays of fixed types, which a loop can carry and a file can hold."""
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(optimizer_state)]
+    leaves = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
+    return [lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves]
+
+
+def _load(leaves: list[Array], like: Any) -> Any:
+    shapes, treedef = jax.tree.flatten(like)
+    return jax.tree.unflatten(
+        treedef,
+        (
+            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), shape.dtype)))
+            if is_key(shape)
+            else leaf
+            for leaf, shape in zip(leaves, shapes, strict=True)
+        ),
+    )

@@ -1,0 +1,1 @@
+"""How the tape treats each family of operations. `table.py` lists them."""

@@ -1,0 +1,111 @@
+"""The rule for any primitive: JAX's derivative, except that zero times NaN or inf is zero."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgoldstein._jax.jaxprs import evaluate
+from jaxgoldstein.oracles._tape import Node, Step, Tape, is_inexact
+
+
+@functools.partial(jax.jit, inline=True)
+def times(weight: jax.Array, partial: jax.Array) -> jax.Array:
+    """weight·partial, which is zero wherever the weight is."""
+    # A finite partial is kept even then, since second derivatives need it.
+    return weight * jnp.where((weight != 0) | jnp.isfinite(partial), partial, 0)
+
+
+def known_finite(a: Any) -> bool:
+    return not isinstance(a, Node | jax.core.Tracer) and bool(np.isfinite(np.asarray(a)).all())
+
+
+def restricted(step: Step, varied: Sequence[int]) -> Callable[..., list[Any]]:
+    """The step as a function of some of its inputs."""
+
+    def fun(*some: Any) -> list[Any]:
+        given = dict(zip(varied, some, strict=True))
+        return step.bind(*[given.get(i, a) for i, a in enumerate(step.values)])
+
+    return fun
+
+
+def active_inputs(step: Step) -> list[int]:
+    return [i for i, a in enumerate(step.inputs) if isinstance(a, Node)]
+
+
+def _transposed(pullback: Callable[..., Any], like: list[Any], tangents: list[Any]) -> list[Any]:
+    """Forward derivatives from a pullback, which is all that a `custom_vjp` offers."""
+    zeros = [jnp.zeros_like(a) for a in like]
+
+    def by_transposing(ts: tuple[Any, ...]) -> list[Any]:
+        return jax.vjp(pullback, zeros)[1](ts)[0]
+
+    try:
+        jaxpr = jax.make_jaxpr(by_transposing)(tangents[0])
+        return [evaluate(jaxpr, *ts) for ts in tangents]
+    except Exception:  # A callback or loop in the pullback; each raises an error of its own kind.
+        pass
+
+    def entry(i: int, j: jax.Array) -> list[Any]:
+        one_hot = zeros[i] + (jnp.arange(zeros[i].size) == j).reshape(zeros[i].shape)
+        row = pullback([*zeros[:i], one_hot, *zeros[i + 1 :]])
+        return [sum(jnp.sum(times(t, r)) for t, r in zip(ts, row, strict=True)) for ts in tangents]
+
+    columns = [lax.map(functools.partial(entry, i), jnp.arange(a.size)) for i, a in enumerate(like)]
+    return [
+        [c[k].reshape(a.shape).astype(a.dtype) for c, a in zip(columns, like, strict=True)]
+        for k in range(len(tangents))
+    ]
+
+
+def _unless_idle(results: Sequence[Any], weights: Sequence[Any]) -> list[Any]:
+    """The results of a linear map, made finite if all that went into it was zero."""
+    busy = functools.reduce(jnp.logical_or, [jnp.any(w != 0) for w in weights])
+    return [jnp.where(busy | jnp.isfinite(r), r, 0) for r in results]
+
+
+def unless_entry_idle(results: Sequence[Any], weights: Sequence[Any]) -> list[Any]:
+    """`_unless_idle` for a map that acts on each entry by itself."""
+    busy = functools.reduce(jnp.logical_or, [w != 0 for w in weights])
+    return [jnp.where(busy | jnp.isfinite(r), r, 0) for r in results]
+
+
+def unmasked(results: Sequence[Any], weights: Sequence[Any]) -> list[Any]:
+    return list(results)
+
+
+def general(tape: Tape, step: Step, *, mask: Callable[..., list[Any]] = _unless_idle) -> list[Any]:
+    """Any primitive at all, by JAX's own rule."""
+    active = active_inputs(step)
+    sources = [step.inputs[i] for i in active]
+    varying = [i for i, v in enumerate(step.eqn.outvars) if step.used[i] and is_inexact(v.aval)]
+    if not varying:
+        return step.bind(*step.values)
+
+    def fun(*some: Any) -> tuple[list[Any], list[Any]]:
+        outputs = restricted(step, active)(*some)
+        return [outputs[i] for i in varying], outputs
+
+    values, pullback, outputs = jax.vjp(fun, *[a.value for a in sources], has_aux=True)
+    incoming = list(zip(*[a.tangents for a in sources], strict=True))
+    outgoing = _transposed(pullback, values, incoming) if incoming else []
+    outgoing = [mask(out, ts) for out, ts in zip(outgoing, incoming, strict=True)]
+    for j, i in enumerate(varying):
+        outputs[i] = Node(values[j], tuple(ts[j] for ts in outgoing))
+
+    def backward(*cotangents: Any) -> list[Any]:
+        pairs = zip(cotangents, values, strict=True)
+        filled = [jnp.zeros_like(a) if c is None else c for c, a in pairs]
+        return mask(pullback(filled), filled)
+
+    tape.record(sources, [outputs[i] for i in varying], backward)
+    return outputs
+
+
+def constant(tape: Tape, step: Step) -> list[Any]:
+    return step.bind(*step.values)

@@ -1,0 +1,98 @@
+"""Where the default search evaluates next, and what it keeps of that evaluation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import (
+    all_finite,
+    argmax,
+    noise,
+    norm,
+    one_hot,
+    positive_or_one,
+    take,
+)
+from jaxgoldstein._core.problem import FlatProblem, violation
+from jaxgoldstein.oracles._linearize import linearize
+from jaxgoldstein.searches._base import (
+    DESCENT,
+    Outcome,
+    Request,
+    first_verdict,
+)
+from jaxgoldstein.searches._bundle.state import Candidate, Segment, State
+from jaxgoldstein.searches._min_norm import Hull
+
+
+def probe(
+    problem: FlatProblem, request: Request, state: State, direction: Array
+) -> tuple[State, Candidate]:
+    """Evaluate one point of the step, and pick the function whose gradient there is most use."""
+    x, ball, segment, scales = request.x, state.ball, state.segment, request.scales
+    first = state.unit == 0
+    shortness = jnp.minimum(state.length / positive_or_one(state.largest[1]), 1)
+    # The step runs along the kinks already found. Leave them, so that rounding picks no sides.
+    jitter = (
+        noise(x, 7919 * request.key[0] + request.key[1] + state.iterations.astype(jnp.uint32))
+        / x.size**0.5
+    )
+    heading = jnp.where(
+        first, 1e-3 * jitter * (segment.misses > 0), direction + 0.05 * shortness * jitter
+    )
+    z = problem.clip(x - 0.95 * segment.trial * ball.delta * ball.metric * heading)
+    z = jnp.where(norm(z - x) <= ball.delta, z, x)
+    values, slopes, pullback = linearize(problem.values, z, x - z)
+    assert slopes is not None
+
+    distance = segment.trial * ball.delta
+    units = positive_or_one(scales.rows) * ball.delta / jnp.max(scales.extent(x))
+    excess = problem.ineq_of(values) + scales.margins(problem) / 2
+    excess = jnp.where((excess > 0) & ~first, 2 + excess / problem.ineq_of(units), 0)
+    cuts = (first | (slopes[0] < distance * state.length / 2)) & jnp.isfinite(values[0])
+    signs = -jnp.sign(problem.eq_of(slopes))
+    drift = jnp.abs(problem.eq_of(slopes)) / problem.eq_of(units)
+    # Gradients of one equality from two points nearly cancel, and would span false directions.
+    allowed = (signs * _eq_weights(problem, state.hull) >= 0) & (drift > 1e-3 * shortness)
+    drift = jnp.where(allowed, drift / (1 + drift), 0)
+    priorities = jnp.concatenate([cuts.astype(x.dtype)[None], excess, drift])
+    index = argmax(priorities)
+    gradient = pullback(one_hot(index, values.size).astype(x.dtype))
+    sign = take(jnp.concatenate([jnp.ones(1 + problem.num_ineq, x.dtype), signs]), index)
+    wanted = (jnp.max(priorities) > 0) & all_finite(gradient) & jnp.isfinite(take(values, index))
+
+    feasible = violation(problem, values, scales.eq_tolerances(problem)) == 0
+    gain = request.values[0] - values[0]
+    descends = feasible & jnp.isfinite(gain) & (gain > ball.delta * state.length / 4)
+    verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), DESCENT))
+    state = state._replace(
+        outcome=Outcome(verdict, z, values, state.outcome.num_evals + 1),
+        segment=_bisect(segment, request.values, values, index),
+    )
+    return state, Candidate(z, gradient, problem.row_of(index), sign, wanted)
+
+
+def _bisect(segment: Segment, at_x: Array, at_trial: Array, index: Array) -> Segment:
+    """Keep the half on which the tracked value rises more: somewhere there, so does its slope."""
+    whole = segment.misses == 0
+    index = jnp.where(whole, index, segment.tracked)
+    low_value = jnp.where(whole, take(at_x, index), segment.low_value)
+    rise = take(at_trial, index) - low_value
+    far_half = ~whole & (2 * rise < segment.rise)
+    low = jnp.where(far_half, segment.trial, segment.low)
+    high = jnp.where(far_half, segment.high, segment.trial)
+    return Segment(
+        trial=(low + high) / 2,
+        low=low,
+        high=high,
+        rise=jnp.where(far_half, segment.rise - rise, rise),
+        low_value=jnp.where(far_half, low_value + rise, low_value),
+        tracked=index,
+        misses=segment.misses + 1,
+    )
+
+
+def _eq_weights(problem: FlatProblem, hull: Hull) -> Array:
+    rows = problem.first_eq_row + jnp.arange(problem.num_eq, dtype=jnp.int32)
+    return jnp.sum(
+        jnp.where(rows[:, None] == hull.rows[None, :], hull.weights()[None, :], 0), axis=1
+    )

@@ -1,0 +1,193 @@
+"""The default search. It keeps every useful witness, and takes the shortest vector in their hull.
+
+Each iteration tries a step of length δ against that vector ζ, and finds there a violated
+constraint, or a gradient v of f with ⟨v, ζ̂⟩ < ‖ζ‖/2, or descent. Lengths are measured with each
+variable in its own units, and each constraint's gradient is scaled to the size of f's.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import (
+    argmax,
+    count,
+    default_tolerance,
+    dot,
+    norm,
+    positive_or_one,
+    roundoff,
+    select,
+)
+from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
+from jaxgoldstein._jax.control import cond, while_loop
+from jaxgoldstein.oracles._improvement import bound_normal
+from jaxgoldstein.searches import _min_norm
+from jaxgoldstein.searches._base import (
+    DESCENT,
+    FRITZ_JOHN,
+    KKT,
+    STUCK,
+    UNDECIDED,
+    Request,
+    Search,
+    Witnesses,
+    first_verdict,
+    undecided,
+)
+from jaxgoldstein.searches._bundle.probe import probe
+from jaxgoldstein.searches._bundle.state import (
+    Candidate,
+    State,
+    ball_around,
+    bound_forces,
+    holds_bounds,
+    whole_step,
+)
+
+MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
+
+
+@dataclasses.dataclass(frozen=True)
+class Bundle(Search):
+    supports_equalities = True
+
+    def init(self, problem: FlatProblem, request: Request) -> State:
+        zero = jnp.zeros((), request.x.dtype)
+        return State(
+            outcome=undecided(request),
+            hull=_min_norm.empty_hull(request.x),
+            ball=ball_around(problem, request),
+            segment=whole_step(zero),
+            unit=zero,
+            largest=jnp.zeros(2, zero.dtype),
+            length=zero + jnp.inf,
+            iterations=count(0),
+        )
+
+    def restart(self, problem: FlatProblem, request: Request, state: State, wanted: Array) -> State:
+        fresh = self.init(problem, request)._replace(hull=state.hull.emptied())
+        return select(wanted, fresh, state)
+
+    def run(self, problem: FlatProblem, request: Request, state: State, budget: Array) -> State:
+        return while_loop(
+            lambda now: (now.outcome.verdict == UNDECIDED) & (now.outcome.num_evals < budget),
+            lambda now: _iterate(problem, request, now),
+            state,
+        )
+
+    def witnesses(self, problem: FlatProblem, request: Request, state: State) -> Witnesses:
+        hull = state.hull
+        points, gradients, weights, rows = hull.points, hull.gradients, hull.weights(), hull.rows
+        if holds_bounds(problem):
+            # One witness a side stands for all the bounds held: a mixture of their normals.
+            forces = bound_forces(state.ball, dot(weights, gradients)).reshape(2, -1)
+            totals = jnp.sum(forces, axis=1)
+            normals = forces / (jnp.array([-1, 1]) * positive_or_one(totals))[:, None]
+            strongest = jnp.stack([argmax(forces[0]), problem.size + argmax(forces[1])])
+            points = jnp.concatenate([points, jnp.stack([request.x, request.x])])
+            gradients = jnp.concatenate([gradients, normals])
+            rows = jnp.concatenate([rows, problem.num_ineq + strongest])
+            weights = jnp.concatenate([weights, totals]) / (1 + jnp.sum(totals))
+        eps = _tolerances(request, state)[0]
+        residual = norm(dot(weights, gradients))
+        eps = jnp.where(state.outcome.verdict == FRITZ_JOHN, jnp.maximum(eps, 2 * residual), eps)
+        return Witnesses(points, gradients, weights, rows, state.ball.delta, eps)
+
+
+def _iterate(problem: FlatProblem, request: Request, state: State) -> State:
+    direction = state.hull.direction()
+    if problem.bounded and not holds_bounds(problem):
+        # A bound that is in the way needs no evaluation.
+        pushes = jnp.where(state.ball.near, jnp.concatenate([direction, -direction]), 0)
+        row = problem.num_ineq + argmax(pushes)
+        blocked = (jnp.max(pushes) > 100 * roundoff(pushes)) & (state.segment.misses == 0)
+        bound = Candidate(
+            request.x,
+            bound_normal(problem, row, request.x),
+            row,
+            jnp.ones_like(state.unit),
+            blocked,
+        )
+        state, candidate = cond(
+            blocked, lambda: (state, bound), lambda: probe(problem, request, state, direction)
+        )
+    else:
+        state, candidate = probe(problem, request, state, direction)
+    return _judge(problem, request, _admit(problem, state, candidate))
+
+
+def _admit(problem: FlatProblem, state: State, candidate: Candidate) -> State:
+    ball, gradient = state.ball, candidate.gradient
+    objective = candidate.wanted & (candidate.row == OBJECTIVE)
+    sizes = norm(jnp.stack([gradient, ball.shape * gradient]))
+    unit = jnp.where(objective & (state.unit == 0), positive_or_one(sizes[1]), state.unit)
+    largest = jnp.where(objective, jnp.maximum(state.largest, sizes), state.largest)
+    # A constraint's gradient is made as long as the longest of f's.
+    stretch = jnp.where(objective, 1, positive_or_one(largest[1]) / positive_or_one(sizes[1]))
+    hull = _min_norm.add(
+        state.hull,
+        candidate.point,
+        gradient,
+        candidate.row,
+        factor=candidate.sign * stretch / unit,
+        metric=ball.metric,
+        ray=candidate.row >= problem.num_ineq,
+        wanted=candidate.wanted,
+    )
+    # The last entry of Σ uⱼbⱼ is the total weight of the hull's points.
+    combination = dot(hull.coefficients, hull.columns)
+    length = jnp.where(unit > 0, unit * norm(combination[:-1]) / combination[-1], jnp.inf)
+    changed = jnp.any(hull.coefficients != state.hull.coefficients)
+    # A bound that rounding kept out of the hull must not be offered again.
+    missed = state.segment._replace(misses=jnp.maximum(state.segment.misses, 1))
+    return state._replace(
+        hull=hull,
+        segment=select(changed, whole_step(jnp.zeros_like(unit)), missed),
+        unit=unit,
+        largest=largest,
+        length=length,
+        iterations=state.iterations + 1,
+    )
+
+
+def _tolerances(request: Request, state: State) -> Array:
+    """ε for ζ/γ₀ itself, and for it multiplied by `shape`."""
+    if request.tolerances.eps is not None:
+        return jnp.full(2, request.tolerances.eps)
+    return default_tolerance(request.x) * jnp.maximum(state.largest, state.ball.slope)
+
+
+def _judge(problem: FlatProblem, request: Request, state: State) -> State:
+    """Decide from the witnesses themselves, as `verify` will, and not from the factorisation."""
+    hull, ball, tolerance = state.hull, state.ball, default_tolerance(request.x)
+    weights = hull.weights()
+    objective = hull.rows == OBJECTIVE
+    gamma0 = jnp.sum(jnp.where(objective, weights, 0))
+    zeta = dot(weights, hull.gradients)
+    if holds_bounds(problem):
+        forces = bound_forces(ball, zeta)
+        zeta += forces[problem.size :] - forces[: problem.size]
+    # Half of ε is left for the rounding of whoever checks it.
+    small = jnp.all(
+        norm(jnp.stack([zeta, ball.shape * zeta])) <= gamma0 * _tolerances(request, state) / 2
+    )
+    small &= gamma0 > 0
+    cancel = jnp.zeros((), bool)
+    if problem.num_values > 1:
+        sizes = norm(hull.gradients * ball.shape[None, :])
+        force = jnp.sum(jnp.where(objective, 0, jnp.abs(weights) * sizes))
+        pull = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
+        cancel = (tolerance * force > pull) & (norm(ball.shape * zeta) <= tolerance * force)
+        # Scaled up, a gradient that vanishes at x would pass for a sound one.
+        general = (weights != 0) & ~objective & ~problem.is_bound(hull.rows)
+        before = request.scales.first_rows[jnp.where(general, problem.index_of(hull.rows), 0)]
+        faded = sizes * jnp.max(request.scales.extent(request.x)) < roundoff(zeta) ** 0.6 * before
+        cancel |= small & jnp.any(general & faded & (jnp.abs(weights) * sizes > pull / 100))
+    slots = hull.rows.size
+    full = jnp.all(hull.coefficients > 0)
+    stuck = (state.segment.misses >= MAX_MISSES) | full | (state.iterations >= 20 * slots + 100)
+    descends = state.outcome.verdict == DESCENT
+    verdict = first_verdict((descends, DESCENT), (cancel, FRITZ_JOHN), (small, KKT), (stuck, STUCK))
+    return state._replace(outcome=state.outcome._replace(verdict=verdict))
