@@ -21,6 +21,7 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Runs every cell, and saves nothing.
 notebooks: $(VENV)/installed-notebooks

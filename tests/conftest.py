@@ -1,5 +1,17 @@
+import os
+from pathlib import Path
+
 import jax
 import pytest
+
+# Tests that build the same program share one compilation, across workers, subprocesses and runs.
+CACHE = Path(__file__).parent.parent / ".jax_cache" / jax.__version__
+for name, value in {
+    "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE)),
+    "jax_persistent_cache_min_compile_time_secs": 0.05,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

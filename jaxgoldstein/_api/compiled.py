@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import count, norm, roundoff
+from jaxgoldstein._core.arrays import count, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.flatten import is_interval
 from jaxgoldstein._input.options import MAX_COUNT, Options, check_memory
 from jaxgoldstein._input.statement import Outputs, Statement
 from jaxgoldstein._jax.kernels import in_kernels
-from jaxgoldstein._loop import algorithm1
-from jaxgoldstein._loop import history as _history
+from jaxgoldstein._loop import algorithm1, proposals, recording, rounds
 from jaxgoldstein._loop.method import supports_equalities
-from jaxgoldstein._loop.variables import Limits, Run, evaluations, request_of, scales_of
-from jaxgoldstein._output.certificate import certify, flat_multipliers
+from jaxgoldstein._loop.variables import Limits, Run, Task, end_if
+from jaxgoldstein._output import storage
+from jaxgoldstein._output.findings import Findings, final_status, findings_of
 from jaxgoldstein._output.result import Multipliers, Result
-from jaxgoldstein._output.state import FORMAT_VERSION, State, pack, unpack
+from jaxgoldstein._output.state import State, is_known
 from jaxgoldstein._sensitivity import with_derivatives
 
 T = TypeVar("T")
@@ -31,7 +31,10 @@ T = TypeVar("T")
 @jax.jit
 def begin(statement: Statement, options: Options, warm: State | None) -> State:
     problem, x, _ = _flatten(statement, options, warm)
-    return pack(_begin(*lax.stop_gradient((problem, options, x, warm))))
+    problem, options, x, warm = lax.stop_gradient((problem, options, x, warm))
+    task = _task(problem, options, x)
+    run = _begin(task, options, x, warm)
+    return storage.store(task, run, findings_of(task, run))
 
 
 @jax.jit
@@ -40,10 +43,14 @@ def advance(statement: Statement, options: Options, state: State, evals: Any, st
     problem, x, _ = _flatten(statement, options, (state, evals, steps))
 
     def work(problem: FlatProblem, options: Options, x: Array, state: State, *room: Any) -> State:
-        run = _open(problem, options, x, state, "state")
+        task = _task(problem, options, x)
+        run, stored = _open(task, options, x, state, "state")
         done = (run.num_evals, run.num_steps)
         pauses = (a + jnp.minimum(count(b), MAX_COUNT - 1) for a, b in zip(done, room, strict=True))
-        return pack(_run(problem, options, run, *pauses))
+        later = algorithm1.iterate(
+            task._replace(limits=Limits(task.limits.max_evals, *pauses)), run
+        )
+        return storage.store(task, later, _latest(task, later, run, stored))
 
     return _compiled(work, problem, options, x, state, evals, steps)
 
@@ -60,13 +67,15 @@ def solve(
     problem, x, outputs = _flatten(statement, options, (resume, warm))
 
     def work(problem: FlatProblem, options: Options, x: Array, resume: Any, warm: Any) -> Any:
+        task, stored = _task(problem, options, x), None
         if resume is None:
-            run = _begin(problem, options, x, warm)
+            run = _begin(task, options, x, warm)
         else:
-            run = _check_problem(problem, _open(problem, options, x, resume, "resume"))
-        if to_the_end:
-            run = _run(problem, options, run, count(MAX_COUNT + 2), count(MAX_COUNT + 2))
-        return scales_of(problem, run), _report(problem, options, run)
+            run, stored = _open(task, options, x, resume, "resume")
+            run = _check_problem(problem, run, stored)
+        later = algorithm1.iterate(task, run) if to_the_end else run
+        findings = _latest(task, later, run, stored)
+        return findings.scales, _report(task, later, findings, options.history)
 
     scales, flat = _compiled(work, problem, options, x, resume, warm)
     return _unflatten(statement, outputs, with_derivatives(problem, x, scales, flat))
@@ -94,88 +103,73 @@ def _flatten(
     return problem, x, outputs
 
 
-def _begin(problem: FlatProblem, options: Options, x: Array, warm: State | None) -> Run:
-    valid = options.are_valid(x)
+def _task(problem: FlatProblem, options: Options, x: Array) -> Task:
+    never = count(MAX_COUNT + 2)
+    limits = Limits(options.budget(problem.size), never, never)
+    return Task(problem, options.method, options.tolerances_like(x), limits)
+
+
+def _begin(task: Task, options: Options, x: Array, warm: State | None) -> Run:
+    problem, valid = task.problem, options.are_valid(x)
     if problem.bounded:
         sound = is_interval(problem.lower, problem.upper)
         lower, upper = (jnp.where(sound, side, x) for side in problem.box(x))
-        problem = dataclasses.replace(problem, lower=lower, upper=upper)
+        task = task._replace(problem=dataclasses.replace(problem, lower=lower, upper=upper))
         valid &= jnp.all(sound)
-    method, tolerances = options.method, options.tolerances_like(x)
-    run = algorithm1.init(problem, method, tolerances, x, options.key_data(), options.history)
+    run = rounds.start(task, x, options.key_data(), options.history)
     if warm is not None:
-        previous = unpack(warm, run, "warm_start")
-        valid &= warm.version == FORMAT_VERSION
-        run = algorithm1.warm(problem, method, run, previous)
+        entries = storage.entries_of(task, warm, run, "warm_start")
+        run = proposals.warm(task, run, storage.load_accelerator(task, entries, run))
+        valid &= is_known(warm.version)
     return _reject(run, ~valid)
 
 
-def _open(problem: FlatProblem, options: Options, x: Array, state: State, name: str) -> Run:
-    run = unpack(state, jax.eval_shape(_begin, problem, options, x, None), name)
-    return _reject(run, (state.version != FORMAT_VERSION) | ~options.are_valid(x))
+def _open(task: Task, options: Options, x: Array, state: State, name: str) -> tuple[Run, Findings]:
+    like = jax.eval_shape(lambda: _begin(task, options, x, None))
+    entries = storage.entries_of(task, state, like, name)
+    run = storage.load_run(task, entries, like, lambda x: _begin(task, options, x, None))
+    stored = storage.load_findings(task, entries, like)
+    return _reject(run, ~is_known(state.version) | ~options.are_valid(x)), stored
 
 
-def _check_problem(problem: FlatProblem, run: Run) -> Run:
+def _check_problem(problem: FlatProblem, run: Run, stored: Findings) -> Run:
     """Reject a state whose stored values are another problem's, and so is any certificate in it."""
-    x, stored = run.best.x, run.best.values
-    room = roundoff(x) ** 0.5 * (jnp.abs(stored) + scales_of(problem, run).rows)
-    differs = jnp.abs(problem.values(x) - stored) > room + roundoff(x) ** 0.5 * (room == 0)
+    x, values = run.best.x, run.best.values
+    room = roundoff(x) ** 0.5 * (jnp.abs(values) + stored.scales.rows)
+    differs = jnp.abs(problem.values(x) - values) > room + roundoff(x) ** 0.5 * (room == 0)
     return _reject(run, jnp.any(differs) | jnp.any(problem.bound_values(x) > 0))
 
 
 def _reject(run: Run, wanted: Array) -> Run:
-    return run._replace(status=jnp.where(wanted, count(Status.INVALID_INPUT), run.status))
+    return end_if(wanted, Status.INVALID_INPUT, run)
 
 
-def _run(problem: FlatProblem, options: Options, run: Run, evals: Array, steps: Array) -> Run:
-    limits = Limits(options.budget(problem.size), evals, steps)
-    return algorithm1.run(problem, options.method, options.tolerances_like(run.best.x), run, limits)
+def _latest(task: Task, later: Run, opened: Run, stored: Findings | None) -> Findings:
+    """Stored findings stand until the run has new ones, since its scratch may have been rebuilt."""
+    findings = findings_of(task, later)
+    if stored is None:
+        return findings
+    return select(later.searched | (later.num_evals != opened.num_evals), findings, stored)
 
 
-def _report(problem: FlatProblem, options: Options, run: Run) -> Result:
-    """The result in flat vectors."""
-    x, values, violation = run.best
-    tolerances = options.tolerances_like(x)
-    request = request_of(problem, tolerances, run)
-    witnesses = options.method.search.witnesses(problem, request, run.search)
-    witnesses = witnesses._replace(weights=jnp.where(run.searched, witnesses.weights, 0))
-    eq_tolerance = request.scales.eq_tolerances(problem)
-    if problem.num_eq:
-        # The scales have moved a little since x was accepted under them.
-        misses = jnp.abs(problem.eq_of(values)) + 4 * roundoff(x) * problem.eq_of(
-            request.scales.rows
-        )
-        eq_tolerance = jnp.where(
-            violation == 0, jnp.maximum(eq_tolerance, 2 * misses), eq_tolerance
-        )
-    certificate = certify(problem, x, values, witnesses, eq_tolerance)
-
-    # The last word on success goes to the figures that the user will see.
-    holds = (certificate.kkt_residual <= certificate.eps) & (violation == 0)
-    if tolerances.delta is not None:
-        distance = jnp.max(norm(certificate.points - x[None, :]))
-        holds &= distance <= tolerances.delta + 4 * roundoff(x) * (norm(x) + tolerances.delta)
-    status = jnp.where((run.status == Status.KKT) & ~holds, count(Status.STALLED), run.status)
-
-    num_evals, history = evaluations(run), None
+def _report(task: Task, run: Run, findings: Findings, length: int) -> Result:
+    """The result in flat vectors, with `length` entries of history."""
+    (x, values, violation), history = run.best, None
     if run.history is not None:
-        last = _history.History(run.num_steps, num_evals, x, values[0], violation)
-        history = _history.in_order(run.history, last, options.history)
-    multipliers = Multipliers(*flat_multipliers(problem, certificate))
-    if not problem.bounded:
-        multipliers = multipliers._replace(lower=None, upper=None)
+        last = recording.History(run.num_steps, findings.all_evals, x, values[0], violation)
+        history = recording.in_order(run.history, last, length)
     return Result(
         x=x,
         fun=values[0],
-        status=status,
+        status=final_status(run, findings.certificate, task.tolerances),
         violation=violation,
-        multipliers=multipliers,
-        certificate=certificate,
-        num_evals=num_evals,
+        multipliers=findings.multipliers,
+        certificate=findings.certificate,
+        num_evals=findings.all_evals,
         num_steps=run.num_steps,
         aux=None,
         history=history,
-        state=pack(run),
+        state=storage.store(task, run, findings),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxgoldstein._api.progress import read_progress, solve_with_bar
-from jaxgoldstein._api.solver import Solver
+from jaxgoldstein._api.solver import Solver, solve
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State, check_state
@@ -108,4 +108,4 @@ def minimize(
         raise ValueError("Pass `resume` to go on with a solve, or `warm_start` to begin a new one.")
     if read_progress(progress):
         return solve_with_bar(solver, resume, warm_start)
-    return solver._solve(resume, warm_start, to_the_end=True)
+    return solve(solver, resume, warm_start)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._api.solver import Solver
+from jaxgoldstein._api.solver import Solver, budget_of
 from jaxgoldstein._core.arrays import count, select
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.options import MAX_COUNT
@@ -120,7 +120,7 @@ def solve_with_bar(solver: Solver, resume: State | None, warm_start: State | Non
     # Taking a state's result checks that it belongs to this problem.
     state = solver.init(warm_start) if resume is None else solver.result(resume).state
     assert state is not None
-    budget = solver._options.budget(state.x.size)
+    budget = budget_of(solver)
     return (_watch_eagerly if is_eager() else _watch_traced)(solver, state, budget)
 
 

@@ -74,8 +74,16 @@ class Solver:
     def result(self, state: State) -> Result:
         """The result that a state holds, whether or not it has ended."""
         check_state(state, "state")
-        return self._solve(state, None, to_the_end=False)
+        return solve(self, state, None, to_the_end=False)
 
-    def _solve(self, resume: State | None, warm: State | None, *, to_the_end: bool) -> Result:
-        result = compiled.solve(self._statement, self._options, resume, warm, to_the_end)
-        return result._replace(x=self._statement.layout.assemble(result.x))
+
+def solve(
+    solver: Solver, resume: State | None = None, warm: State | None = None, to_the_end: bool = True
+) -> Result:
+    """From the start or a state to the result, in one compiled call."""
+    result = compiled.solve(solver._statement, solver._options, resume, warm, to_the_end)
+    return result._replace(x=solver._statement.layout.assemble(result.x))
+
+
+def budget_of(solver: Solver) -> jax.Array:
+    return solver._options.budget(solver._statement.layout.size)

@@ -3,14 +3,17 @@
 import jax
 import jax.extend
 
-# JAX moved this function after 0.7.
-_find_top_trace = (
-    getattr(jax.extend.core, "find_top_trace", None) or vars(jax.core)["find_top_trace"]
-)
-
 
 def is_eager() -> bool:
-    """Whether no transformation is under way. Arguments cannot tell: closures hold tracers too."""
-    current = _find_top_trace(())
-    with jax.core.eval_context():
-        return current is _find_top_trace(())
+    """Whether no transformation is under way. Arguments cannot tell: closures hold tracers too.
+
+    If this release of JAX cannot say, the answer is no: what works under a trace works without one.
+    """
+    # JAX moved the function after 0.7, and does not promise to keep either.
+    find = getattr(jax.extend.core, "find_top_trace", None) or vars(jax.core).get("find_top_trace")
+    outside = getattr(jax.core, "eval_context", None)
+    if find is None or outside is None:
+        return False
+    current = find(())
+    with outside():
+        return current is find(())

@@ -1,77 +1,135 @@
-"""The phases of a round in which points are proposed. Only better ones become iterates."""
+"""What we add to Algorithm 1: an accelerator proposes points, and better ones become iterates.
+
+Proposals are evaluated and judged here alone, so no accelerator can break feasibility.
+"""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, huge, select
+from jaxgoldstein._core.arrays import count, default_tolerance, huge, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, violation
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import while_loop
-from jaxgoldstein._loop.method import Method
+from jaxgoldstein._loop.budget import may_propose
+from jaxgoldstein._loop.method import restorer_of
 from jaxgoldstein._loop.variables import (
     ACCELERATE,
     RESTORE,
     SEARCH,
     Iterate,
-    Limits,
     Run,
-    is_paused,
+    Task,
+    end_if,
+    first_phase,
+    is_in,
     is_usable,
     move,
 )
 from jaxgoldstein.accelerators._base import Accelerator
 from jaxgoldstein.oracles._linearize import linearize
+from jaxgoldstein.searches._base import Verdict, first_verdict
+
+MAX_SETBACKS = 4
 
 
-def restore(
-    problem: FlatProblem, method: Method, restorer: Accelerator, state: Run, limits: Limits
-) -> Run:
-    """Find a feasible point, for a method that needs one to begin."""
+def find_feasible_point(task: Task, now: Run) -> Run:
+    """For a method that needs one to begin."""
+    problem, accelerator = task.problem, task.method.accelerator
+    restorer = restorer_of(task.method, problem)
+    if restorer is None:
+        return now
 
-    def propose(state: Run) -> Run:
-        state, own = _propose(problem, restorer, state, state.restorer)
-        after = SEARCH if method.accelerator is None else ACCELERATE
-        phase = jnp.where(is_usable(state.best), after, state.round.phase)
-        now = state.round._replace(
-            phase=phase, first_eval=state.num_evals, first_value=state.best.values[0]
+    def unfinished(now: Run) -> Array:
+        return is_in(RESTORE, now) & may_propose(task, now) & ~now.restorer.proposal.done
+
+    def propose(now: Run) -> Run:
+        now, own = _propose(problem, restorer, now, now.restorer)
+        following = now.round._replace(
+            phase=jnp.where(is_usable(now.best), first_phase(task.method), now.round.phase),
+            first_eval=now.num_evals,
+            first_value=now.best.values[0],
         )
-        return _give_up(state._replace(restorer=own, round=now), own.proposal.done)
+        return _end_if_unusable(now._replace(restorer=own, round=following), own.proposal.done)
 
-    waiting = state.round.phase == RESTORE
-    state = while_loop(
-        lambda now: _may_propose(problem, now, limits, RESTORE, now.restorer), propose, state
+    waiting = now.round.phase == RESTORE
+    now = while_loop(unfinished, propose, now)
+    if accelerator is None:
+        return now
+    begun = accelerator.init(problem, now.best.x, now.key[0] ^ now.key[1])
+    return now._replace(accelerator=select(waiting, begun, now.accelerator))
+
+
+def accelerate(task: Task, now: Run) -> Run:
+    """Take proposals until the accelerator has no more, or has had its share of the round."""
+    problem, accelerator = task.problem, task.method.accelerator
+    if accelerator is None:
+        return now
+
+    def is_over(now: Run) -> Array:
+        used = now.num_evals - now.round.first_eval
+        had_its_share = (used >= accelerator.budget(problem)) & is_usable(now.best)
+        return now.accelerator.proposal.done | had_its_share
+
+    def propose(now: Run) -> Run:
+        now, own = _propose(problem, accelerator, now, now.accelerator)
+        return now._replace(accelerator=own)
+
+    now = while_loop(
+        lambda now: is_in(ACCELERATE, now) & may_propose(task, now) & ~is_over(now), propose, now
     )
-    if method.accelerator is None:
-        return state
-    begun = method.accelerator.init(problem, state.best.x, state.key[0] ^ state.key[1])
-    return state._replace(accelerator=select(waiting, begun, state.accelerator))
+    over = is_in(ACCELERATE, now) & is_over(now)
+    searching = now.round._replace(phase=count(SEARCH), first_eval=now.num_evals)
+    return _end_if_unusable(now._replace(round=select(over, searching, now.round)), over)
 
 
-def accelerate(problem: FlatProblem, part: Accelerator, state: Run, limits: Limits) -> Run:
-    def spent(state: Run) -> Array:
-        used = state.num_evals - state.round.first_eval
-        return (used >= part.budget(problem)) & is_usable(state.best)
+def second_opinion(task: Task, now: Run, verdict: Array) -> tuple[Run, Array]:
+    """The verdict in the light of the accelerator's progress, which may call for another round."""
+    if task.method.accelerator is None:
+        return now, verdict
+    proposal, gain = now.accelerator.proposal, _gain(now)
+    rounding = roundoff(gain) ** 0.25 * jnp.abs(now.round.first_value)
+    worth = jnp.maximum(proposal.scales.rows[0], rounding)
+    fruitless = gain <= 100 * default_tolerance(gain) ** 2 * worth
+    setbacks = jnp.where(fruitless, now.round.setbacks + 1, 0)
 
-    def propose(state: Run) -> Run:
-        state, own = _propose(problem, part, state, state.accelerator)
-        return state._replace(accelerator=own)
-
-    state = while_loop(
-        lambda now: _may_propose(problem, now, limits, ACCELERATE, now.accelerator) & ~spent(now),
-        propose,
-        state,
+    certified = (verdict == Verdict.KKT) | (verdict == Verdict.FRITZ_JOHN)
+    # An accelerator that was cut short, and is still gaining, may yet add digits.
+    certified &= proposal.done | fruitless
+    # Without an interior, every feasible point is a Fritz-John point.
+    qualified = proposal.interior | ~task.method.search.uses_inequalities(task.problem, now.search)
+    verdict = first_verdict(
+        (verdict == Verdict.SPENT, Verdict.SPENT),
+        (certified & qualified & (verdict == Verdict.KKT), Verdict.KKT),
+        (certified, Verdict.FRITZ_JOHN),
+        ((verdict != Verdict.UNDECIDED) & (setbacks >= MAX_SETBACKS), Verdict.STUCK),
+        (verdict != Verdict.UNDECIDED, Verdict.RETRY),
     )
-    running = (state.status == Status.RUNNING) & (state.round.phase == ACCELERATE)
-    over = running & (state.accelerator.proposal.done | spent(state))
-    searching = state.round._replace(phase=count(SEARCH), first_eval=state.num_evals)
-    return _give_up(state._replace(round=select(over, searching, state.round)), over)
+    setbacks = jnp.where(verdict == Verdict.RETRY, setbacks, now.round.setbacks)
+    return now._replace(round=now.round._replace(setbacks=setbacks)), verdict
 
 
-def _propose(problem: FlatProblem, part: Accelerator, state: Run, own: Any) -> tuple[Run, Any]:
+def restart(task: Task, now: Run, wanted: Array) -> Run:
+    """Ready the accelerator for the next round."""
+    accelerator = task.method.accelerator
+    if accelerator is None:
+        return now
+    restarted = accelerator.restart(task.problem, now.accelerator, now.best.x, _gain(now))
+    return now._replace(accelerator=select(wanted, restarted, now.accelerator))
+
+
+def warm(task: Task, now: Run, previous: Any) -> Run:
+    """Give the accelerator what it learned on a nearby problem."""
+    accelerator = task.method.accelerator
+    if accelerator is None or previous is None:
+        return now
+    return now._replace(accelerator=accelerator.warm(task.problem, now.accelerator, previous))
+
+
+def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tuple[Run, Any]:
     """Evaluate one proposal, and make it the iterate if it is better."""
-    x, best = own.proposal.x, state.best
+    x, best = own.proposal.x, now.best
     at_x = linearize(problem.values, x)
     own = part.update(problem, own, at_x)
     values, scales, prices = at_x.value, own.proposal.scales, own.proposal.eq_prices
@@ -84,25 +142,17 @@ def _propose(problem: FlatProblem, part: Accelerator, state: Run, own: Any) -> t
     safe = jnp.all(problem.ineq_of(values) <= -scales.margins(problem)) & jnp.isfinite(values[0])
     lower = (excess == 0) & safe & (~is_usable(best) | (cost(values) < cost(best.values)))
     better = (excess < best.violation) | lower
-    state = move(state._replace(num_evals=state.num_evals + 1), better, Iterate(x, values, excess))
-    unbounded = lower & ((jnp.max(jnp.abs(x)) > state.horizon) | (values[0] < -(huge(x) ** 0.75)))
-    return state._replace(status=jnp.where(unbounded, count(Status.UNBOUNDED), state.status)), own
+    now = move(now._replace(num_evals=now.num_evals + 1), better, Iterate(x, values, excess))
+    unbounded = lower & ((jnp.max(jnp.abs(x)) > now.horizon) | (values[0] < -(huge(x) ** 0.75)))
+    return end_if(unbounded, Status.UNBOUNDED, now), own
 
 
-def _may_propose(problem: FlatProblem, state: Run, limits: Limits, phase: int, own: Any) -> Array:
-    running = (state.status == Status.RUNNING) & (state.round.phase == phase) & ~own.proposal.done
-    return (
-        running & (state.num_evals < _proposal_limit(problem, limits)) & ~is_paused(state, limits)
-    )
+def _gain(now: Run) -> Array:
+    return now.round.first_value - now.best.values[0]
 
 
-def _proposal_limit(problem: FlatProblem, limits: Limits) -> Array:
-    """Proposals stop a little short of the budget, so that a last search can measure a residual."""
-    return limits.max_evals - jnp.minimum((limits.max_evals + 7) // 10, min(problem.size + 2, 50))
-
-
-def _give_up(state: Run, wanted: Array) -> Run:
+def _end_if_unusable(now: Run, wanted: Array) -> Run:
     """End a run that has no feasible point with a finite value."""
-    infeasible = (state.best.violation > 0) & jnp.isfinite(state.best.violation)
-    status = count(jnp.where(infeasible, Status.INFEASIBLE, Status.NOT_FINITE))
-    return state._replace(status=jnp.where(wanted & ~is_usable(state.best), status, state.status))
+    infeasible = (now.best.violation > 0) & jnp.isfinite(now.best.violation)
+    status = jnp.where(infeasible, Status.INFEASIBLE, Status.NOT_FINITE)
+    return end_if(wanted & ~is_usable(now.best), status, now)

@@ -1,17 +1,33 @@
-"""The variables of Algorithm 1. The order of their fields is the format of a saved state."""
+"""What Algorithm 1 is given, and the variables that it changes."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import select
+from jaxgoldstein._core.arrays import count, select
 from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
-from jaxgoldstein._loop import history as _history
-from jaxgoldstein._loop.history import Recorder
+from jaxgoldstein._core.status import Status
+from jaxgoldstein._loop.method import Method
+from jaxgoldstein._loop.recording import Recorder, record
 from jaxgoldstein.searches._base import Request, Tolerances
 
 RESTORE, ACCELERATE, SEARCH = range(3)  # the phases of a round
+
+
+class Limits(NamedTuple):
+    max_evals: Array  # here the run ends as MAX_EVALS
+    pause_evals: Array  # at these, it returns still RUNNING
+    pause_steps: Array
+
+
+class Task(NamedTuple):
+    """What stays fixed while the loop runs."""
+
+    problem: FlatProblem
+    method: Method
+    tolerances: Tolerances
+    limits: Limits
 
 
 class Iterate(NamedTuple):
@@ -31,12 +47,13 @@ class Round(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The variables of the loop, and of every loop inside it."""
+    """The variables of the loop and of every loop inside it, so it can pause at any evaluation."""
 
     status: Array
     num_evals: Array
     num_steps: Array
     best: Iterate
+    history: Recorder | None
     round: Round
     key: Array  # (2,) raw key data
     horizon: Array  # an iterate larger than this has run off to infinity
@@ -44,47 +61,43 @@ class Run(NamedTuple):
     search: Any
     accelerator: Any
     restorer: Any  # None if the accelerator finds feasible points itself
-    history: Recorder | None
 
 
-class Limits(NamedTuple):
-    max_evals: Array  # here the run ends as MAX_EVALS
-    pause_evals: Array  # at these, it returns still RUNNING
-    pause_steps: Array
+def request_of(task: Task, now: Run) -> Request:
+    key = now.key + now.round.number.astype(jnp.uint32) * jnp.array([1, 0], jnp.uint32)
+    scales = scales_of(task.problem, now)
+    return Request(now.best.x, now.best.values, task.tolerances, scales, now.round.setbacks, key)
 
 
-def evaluations(state: Run) -> Array:
-    """All that were made. Those that only measured a residual are forgotten on resuming."""
-    reported = state.searched & (state.round.phase != SEARCH)
-    return state.num_evals + jnp.where(reported, state.search.outcome.num_evals, 0)
+def scales_of(problem: FlatProblem, now: Run) -> Scales:
+    part = now.restorer if now.accelerator is None else now.accelerator
+    return guess_scales(problem, now.best.x) if part is None else part.proposal.scales
 
 
-def request_of(problem: FlatProblem, tolerances: Tolerances, state: Run) -> Request:
-    best, now = state.best, state.round
-    key = state.key + now.number.astype(jnp.uint32) * jnp.array([1, 0], jnp.uint32)
-    return Request(best.x, best.values, tolerances, scales_of(problem, state), now.setbacks, key)
+def first_phase(method: Method) -> Array:
+    """The phase with which a round begins at a feasible point."""
+    return count(SEARCH if method.accelerator is None else ACCELERATE)
 
 
-def scales_of(problem: FlatProblem, state: Run) -> Scales:
-    part = state.restorer if state.accelerator is None else state.accelerator
-    return guess_scales(problem, state.best.x) if part is None else part.proposal.scales
+def is_in(phase: int, now: Run) -> Array:
+    return (now.status == Status.RUNNING) & (now.round.phase == phase)
 
 
 def is_usable(best: Iterate) -> Array:
     return (best.violation == 0) & jnp.isfinite(best.values[0])
 
 
-def is_paused(state: Run, limits: Limits) -> Array:
-    return (state.num_evals >= limits.pause_evals) | (state.num_steps >= limits.pause_steps)
+def end_if(wanted: Array, status: Any, now: Run) -> Run:
+    return now._replace(status=jnp.where(wanted, count(status), now.status))
 
 
-def move(state: Run, wanted: Array, iterate: Iterate) -> Run:
-    state = state._replace(
-        best=select(wanted, iterate, state.best),
-        num_steps=state.num_steps + wanted,
-        searched=state.searched & ~wanted,
+def move(now: Run, wanted: Array, iterate: Iterate) -> Run:
+    now = now._replace(
+        best=select(wanted, iterate, now.best),
+        num_steps=now.num_steps + wanted,
+        searched=now.searched & ~wanted,
     )
-    if state.history is None:
-        return state
-    entry = (state.num_steps, state.num_evals, iterate.x, iterate.values[0], iterate.violation)
-    return state._replace(history=_history.record(state.history, wanted, *entry))
+    if now.history is None:
+        return now
+    entry = (now.num_steps, now.num_evals, iterate.x, iterate.values[0], iterate.violation)
+    return now._replace(history=record(now.history, wanted, *entry))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxgoldstein._core.status import Status
-from jaxgoldstein._loop.history import History
+from jaxgoldstein._loop.recording import History
 from jaxgoldstein._output import summary
 from jaxgoldstein._output.certificate import Certificate
 from jaxgoldstein._output.state import State

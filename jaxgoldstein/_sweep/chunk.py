@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxgoldstein._api.solver import solve
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import cond, varying_with, while_loop
 from jaxgoldstein._jax.leaves import is_array
@@ -57,7 +58,7 @@ def bytes_per_lane(lanes: Lanes, with_state: bool) -> int:
 
 @jax.jit
 def _solve_lane(lane: Lanes) -> Result:
-    return _with_listed_x(lane.solver(lane.mapped)._solve(None, None, to_the_end=True))
+    return _with_listed_x(solve(lane.solver(lane.mapped)))
 
 
 def _with_listed_x(result: Result) -> Result:
@@ -71,7 +72,7 @@ def _trimmed(result: Result) -> Result:
 def _one_by_one(lanes: Lanes, wanted: Array) -> Result:
     """On a CPU this beats `vmap` many times over: no lane waits, and no idle branch is computed."""
 
-    def solve(item: tuple[list[Any], Array]) -> Result:
+    def solve_if_wanted(item: tuple[list[Any], Array]) -> Result:
         lane = lanes.with_mapped(item[0])
         shapes = _trimmed(_solve_lane.eval_shape(lane))
         return cond(
@@ -80,7 +81,7 @@ def _one_by_one(lanes: Lanes, wanted: Array) -> Result:
             lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes),
         )
 
-    return lax.map(solve, (lanes.mapped, wanted))
+    return lax.map(solve_if_wanted, (lanes.mapped, wanted))
 
 
 def _in_lockstep(lanes: Lanes, wanted: Array, batch_size: int) -> Result:

@@ -1,7 +1,7 @@
 """What the outer loop asks of an accelerator."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -25,6 +25,7 @@ class Accelerator(abc.ABC):
     A state is a pytree with a field `proposal`.
     """
 
+    name: ClassVar[str]  # under which a saved state holds its scratch
     finds_feasible_points = False
 
     @abc.abstractmethod

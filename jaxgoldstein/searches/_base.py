@@ -1,7 +1,7 @@
 """What the outer loop asks of a search, the paper's subroutine 𝒜."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +9,11 @@ from jax import Array
 from jaxgoldstein._core.arrays import count
 from jaxgoldstein._core.problem import FlatProblem, Scales
 
-# A search's verdicts.
-UNDECIDED, DESCENT, KKT, FRITZ_JOHN, STUCK = range(5)
+
+class Verdict:
+    """How a search ended. Only the outer loop gives the last two."""
+
+    UNDECIDED, DESCENT, KKT, FRITZ_JOHN, STUCK, RETRY, SPENT = range(7)
 
 
 class Tolerances(NamedTuple):
@@ -56,6 +59,7 @@ class Witnesses(NamedTuple):
 class Search(abc.ABC):
     """Finds a step of length δ that lowers h_x, or a certificate. A state has a field `outcome`."""
 
+    name: ClassVar[str]  # under which a saved state holds its scratch
     supports_equalities = False
 
     @abc.abstractmethod
@@ -81,12 +85,12 @@ class Search(abc.ABC):
 
 
 def undecided(request: Request) -> Outcome:
-    return Outcome(count(UNDECIDED), request.x, request.values, count(0))
+    return Outcome(count(Verdict.UNDECIDED), request.x, request.values, count(0))
 
 
 def first_verdict(*cases: tuple[Array, int]) -> Array:
     """The verdict of the first case whose condition holds, or UNDECIDED."""
-    verdict = count(UNDECIDED)
+    verdict = count(Verdict.UNDECIDED)
     for condition, outcome in reversed(cases):
         verdict = jnp.where(condition, outcome, verdict)
     return verdict

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgoldstein as jg
-from jaxgoldstein._loop import history as _history
+from jaxgoldstein._loop import recording
 
 START = np.array([-1.2, 1.0])
 
@@ -43,13 +43,13 @@ def test_the_buffer_keeps_evenly_spaced_steps_of_a_run_of_any_length(length, siz
         return step, 1 + 3 * step, jnp.full(size, value), -value, 2 * value
 
     def take_step(recorder, step):
-        recorder = _history.record(recorder, True, *entry(step))
+        recorder = recording.record(recorder, True, *entry(step))
         rejected = (step, *entry(step + 1000)[1:])
-        recorder = _history.record(recorder, False, *rejected)
-        history = _history.in_order(recorder, _history.History(*entry(step)), length)
+        recorder = recording.record(recorder, False, *rejected)
+        history = recording.in_order(recorder, recording.History(*entry(step)), length)
         return recorder, history._replace(x=history.x[:, -1])
 
-    recorder = _history.start(length, *entry(jnp.int32(0))[2:])
+    recorder = recording.start(length, *entry(jnp.int32(0))[2:])
     _, histories = jax.lax.scan(take_step, recorder, jnp.arange(1, 130, dtype=jnp.int32))
     np.testing.assert_array_equal(histories.x, histories.step)
     np.testing.assert_array_equal(histories.fun, -histories.step)

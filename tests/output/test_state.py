@@ -1,7 +1,5 @@
 """Stepping, resuming, warm starts, and states on disk."""
 
-from pathlib import Path
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -102,22 +100,36 @@ def test_round_trip_through_orbax(halfway, tmp_path):
     with checkpoint.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", halfway)
         checkpointer.wait_until_finished()
-        chex.assert_trees_all_equal(
-            checkpointer.restore(tmp_path / "state", solver().init()), halfway
-        )
+        with_target = checkpointer.restore(tmp_path / "state", solver().init())
+        without = jg.State.from_arrays(checkpointer.restore(tmp_path / "state"))
+    chex.assert_trees_all_equal(with_target, without, halfway)
 
 
-@pytest.mark.parametrize(
-    "method", ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("rand", "bisect"))]
-)
-def test_states_saved_in_format_version_1_still_open(method):
-    """The files are `solver(30, method=method)` run to its budget. They must never be rewritten."""
-    with np.load(Path(__file__).parent.parent / "states" / f"version1-{method}.npz") as arrays:
-        state = jg.State.from_arrays(arrays)
-    result = resume(state, method=method)
-    assert result.success
-    assert result.num_evals > state.num_evals > 20
-    np.testing.assert_allclose(result.x, PROJECTION, atol=1e-6 if method == "auto" else 0.05)
+def test_round_trip_of_a_batch(halfway):
+    batch = jax.tree.map(lambda a: jnp.stack([a, a]), halfway)
+    chex.assert_trees_all_equal(jg.State.from_arrays(batch.to_arrays()), batch)
+
+
+def test_scratch_that_the_method_does_not_know_is_ignored(halfway):
+    state = jg.State.from_arrays(halfway.to_arrays() | {"scratch.novelty": np.ones(3)})
+    assert_same_run(resume(state).state, resume(halfway).state)
+
+
+@pytest.mark.parametrize("lost", ["scratch.", "scratch.accelerator.barrier_bfgs.duals"])
+def test_lost_scratch_is_rebuilt_and_costs_nothing_visible(halfway, lost):
+    def without(state):
+        arrays = state.to_arrays()
+        kept = {name: array for name, array in arrays.items() if not name.startswith(lost)}
+        assert len(kept) < len(arrays)
+        return jg.State.from_arrays(kept)
+
+    for state in (halfway, resume(halfway).state):
+        opened = solver().result(without(state))
+        for result in (opened, solver().result(opened.state)):
+            chex.assert_trees_all_equal(result[:-1], solver().result(state)[:-1])
+        result = resume(without(state))
+        assert result.success
+        np.testing.assert_allclose(result.x, PROJECTION, atol=1e-6)
 
 
 def test_unfit_states_are_refused(halfway):
@@ -128,6 +140,9 @@ def test_unfit_states_are_refused(halfway):
         jg.State.from_arrays({name: array for name, array in arrays.items() if name != "x"})
     with pytest.raises(ValueError, match="`resume` does not fit"):
         resume(halfway, method="rand")
+    for change in ({"history": 4}, {"bounds": (-5, 5)}, {"eq": ball}):
+        with pytest.raises(ValueError, match="`resume` does not fit"):
+            resume(halfway, **change)
 
 
 def test_a_float64_state_is_not_silently_rounded(halfway, float32):

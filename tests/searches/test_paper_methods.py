@@ -13,8 +13,9 @@ import jaxgoldstein as jg
 from jaxgoldstein import Status, theory
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.oracles._improvement import Improvement
+from jaxgoldstein.searches._base import Tolerances, Verdict
 from jaxgoldstein.searches._paper.algorithm2 import _draw
-from jaxgoldstein.searches._paper.stationarity import FRITZ_JOHN, KKT, Tolerances, judge
+from jaxgoldstein.searches._paper.stationarity import judge
 
 DESCENT = {"rand": 1 / 4, "bisect": 1 / 3}  # the paper's C
 both_methods = pytest.mark.parametrize("method", list(DESCENT))
@@ -265,7 +266,7 @@ def test_h_breaks_ties_as_assumptions_3a_and_3b_say():
     assert [rows(slope).tolist() for slope in (0.5, 1.0, 2.0)] == [[-1, -1], [-1, -1], [-1, 0]]
 
 
-@pytest.mark.parametrize(("scale", "verdict"), [(1.0, KKT), (0.021, FRITZ_JOHN)])
+@pytest.mark.parametrize(("scale", "verdict"), [(1.0, Verdict.KKT), (0.021, Verdict.FRITZ_JOHN)])
 def test_a_faint_constraint_does_not_make_a_kkt_point(scale, verdict):
     # Both give ‖ζ‖ = 0.009. With the faint constraint, ‖ζ‖/γ₀ is nearly half of f's gradient.
     gamma0 = scale / (scale + 1)

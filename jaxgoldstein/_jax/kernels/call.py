@@ -1,18 +1,22 @@
 """Runs a function in kernels, wherever they are known to work."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxgoldstein._jax.jaxprs import calls_python
-from jaxgoldstein._jax.kernels.partition import partition
+from jaxgoldstein._jax.kernels.partition import find_marker, partition
 
 T = TypeVar("T")
 
-TRIED_VERSIONS = {(0, 7), (0, 10), (0, 12)}  # a kernel's attributes are not a stable interface
+# A kernel's attributes are not a stable interface, and XLA may abort on one that it misreads.
+TRIED_VERSIONS = {"0.7.2", "0.10.2", "0.12.1"}
+SWITCH = "JAXGOLDSTEIN_KERNELS"
 
 
 def in_kernels(function: Callable[..., T], *args: Any, cuts_frames: bool = True) -> T:
@@ -51,6 +55,11 @@ def is_available() -> bool:
     mesh = jax.sharding.get_abstract_mesh()
     # Across devices, the compiler may put a collective inside a kernel.
     is_local = mesh.are_all_axes_manual or jax.device_count() == 1
-    return (
-        jax.default_backend() == "cpu" and jax.__version_info__[:2] in TRIED_VERSIONS and is_local
-    )
+    return _is_wanted() and jax.default_backend() == "cpu" and is_local and bool(find_marker())
+
+
+def _is_wanted() -> bool:
+    setting = os.environ.get(SWITCH, "")
+    if setting not in ("", "0", "1"):
+        raise ValueError(f"{SWITCH} must be 0 (off), 1 (on) or unset, not {setting!r}.")
+    return setting == "1" if setting else {jax.__version__, jaxlib.__version__} <= TRIED_VERSIONS

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxgoldstein._jax.jaxprs import bodies, variables
 from jaxgoldstein._jax.kernels.fit import fitted
@@ -66,7 +65,17 @@ def _frames_long_loops(equation: Any) -> bool:
     return sum(_is_long_loop(inner) for body in bodies(equation) for inner in body.eqns) >= 2
 
 
+def find_marker() -> Any:
+    """JAX's function for giving a call attributes, or None if it has moved."""
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return None
+    return set_xla_metadata
+
+
 def _kernel(jaxpr: Any, run: list[Any], outputs: list[Any]) -> Any:
+    mark = find_marker()
     made = {variable for equation in run for variable in equation.outvars}
     read = (variable for equation in run for variable in variables(equation.invars))
     inputs = [variable for variable in dict.fromkeys(read) if variable not in made]
@@ -81,6 +90,6 @@ def _kernel(jaxpr: Any, run: list[Any], outputs: list[Any]) -> Any:
         # Under `shard_map`, one barrier around them all would make each vary between devices.
         results = kernel(*[lax.optimization_barrier(array) for array in arrays])[0]
         # These are the attributes with which XLA marks its own small loops.
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return mark(results, xla_cpu_small_call="true", inlineable="false")
 
     return as_equation(marked, inputs, outputs)

@@ -1,5 +1,6 @@
 """One line search of the barrier accelerator: its direction, its trials, and what it teaches."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,27 +14,67 @@ from jaxgoldstein._core.arrays import (
     select,
 )
 from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein.accelerators._barrier_bfgs import merit as _merit
 from jaxgoldstein.accelerators._barrier_bfgs import wolfe
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
+from jaxgoldstein.accelerators._barrier_bfgs.merit import (
+    barred,
+    has_levels,
+    merit_terms,
+    next_duals,
+    penalised,
+    slack_rates,
+    slack_stiffness,
+    slacks,
+)
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
     NEW_STAGE,
     SAME_POINT,
     TRIAL,
+    BarrierState,
     Line,
-    State,
+    Point,
     Trial,
     knows_rows,
     merit_gradient,
 )
+from jaxgoldstein.oracles._linearize import Linearization
 
 
-def open_line(problem: FlatProblem, state: State) -> State:
+def read_trial(problem: FlatProblem, state: BarrierState, at: Linearization) -> Trial:
+    """The merit and its gradient at the proposal, and whether the line search accepts it."""
+    x, values = state.proposal.x, at.value
+    terms = merit_terms(problem, state.merit, x, values)
+    jacobian, needed = _differentiate(problem, state, at, terms.weights)
+    finite = jnp.all(jnp.isfinite(jacobian), axis=1)
+    # A stage that lowers f cannot begin where f has no gradient.
+    values = jnp.where((jnp.arange(values.size) == 0) & ~finite[0], jnp.nan, values)
+    point = Point(x, values, jnp.where(finite[:, None], jacobian, 0))
+    value = jnp.where(jnp.all(finite | ~needed), terms.value, jnp.inf)
+    gradient, extent = merit_gradient(problem, state, point, terms), state.proposal.scales.extent(x)
+    slope = dot(gradient, state.line.step + 2 * state.bracket.length * state.line.bend)
+    accepted = wolfe.accepts(state.bracket, value, slope) | (state.purpose == SAME_POINT)
+    return Trial(point, value, terms.weights, gradient, extent, slope, accepted)
+
+
+def _differentiate(
+    problem: FlatProblem, state: BarrierState, at: Linearization, weights: Array
+) -> tuple[Array, Array]:
+    """The rows of the Jacobian that are kept, and which of them the merit needs."""
+    if problem.num_values == 1:
+        return at.pullback(jnp.ones_like(weights))[None, :], weights != 0
+    if knows_rows(problem, state):
+        return jax.vmap(at.pullback)(jnp.eye(weights.size, dtype=weights.dtype)), weights != 0
+    is_objective = jnp.arange(weights.size) == 0
+    rows = jnp.stack([is_objective.astype(weights.dtype), jnp.where(is_objective, 0, weights)])
+    return jax.vmap(at.pullback)(rows), weights[0] != jnp.array([0, 2])
+
+
+def open_line(problem: FlatProblem, state: BarrierState) -> BarrierState:
     """Take the Newton direction of the merit function, and propose a first step along it."""
     base, merit, m, n = state.base, state.merit, problem.num_ineq, problem.size
-    terms = _merit.terms(problem, merit, base.x, base.values)
-    slack = _merit.slacks(problem, base.x, base.values)
-    firmness = _merit.stiffness(problem, merit, slack, state.duals)
+    terms = merit_terms(problem, merit, base.x, base.values)
+    slack = slacks(problem, base.x, base.values)
+    firmness = slack_stiffness(problem, merit, slack, state.duals)
     stiffness = jnp.concatenate(
         [jnp.zeros(1, slack.dtype), firmness[:m], jnp.sqrt(merit.rho) / merit.eq_units]
     )
@@ -45,8 +86,8 @@ def open_line(problem: FlatProblem, state: State) -> State:
     step = metric.step(coordinates)
     value_rates = dot(base.jacobian, step) if known else jnp.zeros_like(base.values)
 
-    rates = _merit.slack_rates(problem, step, value_rates)
-    blocks = (rates < 0) & (slack > 0) & ~_merit.penalised(problem, merit)
+    rates = slack_rates(problem, step, value_rates)
+    blocks = (rates < 0) & (slack > 0) & ~penalised(problem, merit)
     room = jnp.where(blocks, 0.99 * slack / -rates, jnp.inf)
     limit = jnp.min(room[m:], initial=jnp.inf)
     allowance = state.bracket.allowance + 4 * roundoff(step) * jnp.abs(terms.value)
@@ -54,16 +95,16 @@ def open_line(problem: FlatProblem, state: State) -> State:
     bracket = wolfe.open_bracket(terms.value, decrement, allowance, first, limit)
     straight = jnp.zeros_like(step)
     line = Line(step, straight, coordinates, straight, value_rates, stiffness)
-    trial = _along(problem, base.x, line, first)
-    trial = jnp.where(state.purpose == SAME_POINT, base.x, trial)
-    trial = jnp.where(state.purpose == NEW_STAGE, state.proposal.x, trial)
+    x_next = _along(problem, base.x, line, first)
+    x_next = jnp.where(state.purpose == SAME_POINT, base.x, x_next)
+    x_next = jnp.where(state.purpose == NEW_STAGE, state.proposal.x, x_next)
     return state._replace(
-        proposal=state.proposal._replace(x=trial), metric=metric, line=line, bracket=bracket
+        proposal=state.proposal._replace(x=x_next), metric=metric, line=line, bracket=bracket
     )
 
 
-def try_another_length(problem: FlatProblem, state: State, last: Trial, slope: Array) -> State:
-    point, value, extent = last.point, last.value, last.extent
+def try_another_length(problem: FlatProblem, state: BarrierState, trial: Trial) -> BarrierState:
+    point, value, extent = trial.point, trial.value, trial.extent
     base, line, bracket = state.base, state.line, state.bracket
     known, t = knows_rows(problem, state), bracket.length
     heading = line.step + 2 * t * line.bend
@@ -73,9 +114,9 @@ def try_another_length(problem: FlatProblem, state: State, last: Trial, slope: A
         -problem.ineq_of(dot(point.jacobian, heading)) if known else None,
         t,
     )
-    narrowed = wolfe.narrow(bracket, value, slope, wall)
+    narrowed = wolfe.narrow(bracket, value, trial.slope, wall)
     if known and problem.num_values > 1:
-        # The second-order correction: bend the line to follow curved constraints, and try again.
+        # The second-order correction: a straight line jams against a curved constraint, so bend it.
         error = jnp.where(line.stiffness > 0, point.values - base.values - t * line.value_rates, 0)
         force = dot(line.stiffness * (line.stiffness * error), base.jacobian)
         coordinates = state.metric.solve(force)[0] / (t * t)
@@ -85,47 +126,45 @@ def try_another_length(problem: FlatProblem, state: State, last: Trial, slope: A
         correct = (bracket.trials == 0) & blocked & (size > 0) & (size < 1)
         line = select(correct, line._replace(bend=bend, bend_coordinates=coordinates), line)
         narrowed = select(correct, bracket._replace(trials=narrowed.trials), narrowed)
-    trial = _along(problem, base.x, line, narrowed.length)
-    return state._replace(proposal=state.proposal._replace(x=trial), line=line, bracket=narrowed)
+    x_next = _along(problem, base.x, line, narrowed.length)
+    return state._replace(proposal=state.proposal._replace(x=x_next), line=line, bracket=narrowed)
 
 
 def _along(problem: FlatProblem, x: Array, line: Line, length: Array) -> Array:
-    trial = x + length * (line.step + length * line.bend)
-    trial = jnp.where(all_finite(trial), trial, x)
+    x_next = x + length * (line.step + length * line.bend)
+    x_next = jnp.where(all_finite(x_next), x_next, x)
     if not problem.bounded:
-        return trial
+        return x_next
     lower, upper = problem.box(x)
-    trial = jnp.clip(trial, x - 0.995 * (x - lower), x + 0.995 * (upper - x))
-    return jnp.where((trial > lower) & (trial < upper), trial, x)
+    x_next = jnp.clip(x_next, x - 0.995 * (x - lower), x + 0.995 * (upper - x))
+    return jnp.where((x_next > lower) & (x_next < upper), x_next, x)
 
 
-def is_exhausted(state: State, last: Trial) -> Array:
+def is_exhausted(state: BarrierState, trial: Trial) -> Array:
     """Whether a shorter trial could not be told from the base, in x or in the merit."""
-    bracket, ulp = state.bracket, roundoff(last.value)
-    unmoved = jnp.all(jnp.abs(last.point.x - state.base.x) <= 4 * ulp * last.extent)
+    bracket, ulp = state.bracket, roundoff(trial.value)
+    unmoved = jnp.all(jnp.abs(trial.point.x - state.base.x) <= 4 * ulp * trial.extent)
     unseen = bracket.length * bracket.decrement <= 0.1 * ulp * jnp.abs(bracket.value)
     shrinking = jnp.isfinite(bracket.long) & (unmoved | unseen)
     return shrinking | (bracket.trials >= wolfe.MAX_TRIALS) | ~(bracket.decrement > 0)
 
 
-def end_line(
-    problem: FlatProblem, state: State, last: Trial, accepted: Array
-) -> tuple[State, Array]:
+def end_line(problem: FlatProblem, state: BarrierState, trial: Trial) -> tuple[BarrierState, Array]:
     """Learn from the last trial, and move there if accepted. Also return the gain in sight."""
     base, line, bracket, merit = state.base, state.line, state.bracket, state.merit
-    point, weights, duals = last.point, last.weights, state.duals
+    point, weights, accepted, duals = trial.point, trial.weights, trial.accepted, state.duals
     searched = state.purpose == TRIAL
     if duals.size:
-        slack = _merit.slacks(problem, base.x, base.values)
-        rates = _merit.slack_rates(problem, line.step, line.value_rates)
-        new_slack = _merit.slacks(problem, point.x, point.values)
-        duals = _merit.next_duals(merit.mu, duals, slack, rates, new_slack)
+        slack = slacks(problem, base.x, base.values)
+        rates = slack_rates(problem, line.step, line.value_rates)
+        new_slack = slacks(problem, point.x, point.values)
+        duals = next_duals(merit.mu, duals, slack, rates, new_slack)
     if not knows_rows(problem, state):
         weights = jnp.stack([weights[0], jnp.ones_like(weights[0])])
     elif problem.num_ineq:
         # The Lagrangian's curvature is wanted, and the duals are the better multipliers.
         multipliers = jnp.maximum(duals - merit.mu / positive_or_one(merit.reach), 0)
-        multipliers = jnp.where(_merit.barred(problem, merit, new_slack), multipliers, 0)
+        multipliers = jnp.where(barred(problem, merit, new_slack), multipliers, 0)
         multipliers = multipliers[: problem.num_ineq]
         multipliers = jnp.where(merit.restoring, problem.ineq_of(weights), multipliers)
         weights = jnp.concatenate([weights[:1], multipliers, problem.eq_of(weights)])
@@ -134,24 +173,27 @@ def end_line(
     coordinates = t * line.step_coordinates + t * t * line.bend_coordinates
     # Asked before learning, since the known curvature is stored relative to the old metric.
     promise = bracket.decrement
-    if isinstance(state.metric, Dense) and _merit.has_levels(problem):
-        promise = jnp.fmin(promise, state.metric.solve(last.gradient)[1])
+    if isinstance(state.metric, Dense) and has_levels(problem):
+        promise = jnp.fmin(promise, state.metric.solve(trial.gradient)[1])
     # A failed search has still found a kink, and the metric should know of it.
     shortened = jnp.isfinite(bracket.long) & (t < 1)
-    metric = state.metric.learn(coordinates, change, searched & jnp.isfinite(last.value), shortened)
-    # Passing on part of each gain lets a step climb the side of a curved ravine.
-    gain = jnp.where(accepted & searched, bracket.value - last.value, 0)
+    metric = state.metric.learn(
+        coordinates, change, searched & jnp.isfinite(trial.value), shortened
+    )
+    # Monotone steps crawl along a curved ravine. Passing on part of each gain lets them climb.
+    gain = jnp.where(accepted & searched, bracket.value - trial.value, 0)
     allowance = 0.3 * jnp.maximum(bracket.allowance + gain, 0)
     if duals.size:
         # More than μ would pay for a step far closer to a wall than the barrier wants.
         allowance = jnp.minimum(allowance, merit.mu)
     state = state._replace(
         purpose=count(TRIAL),
+        warm=state.warm & merit.restoring,
         base=select(accepted, point, base),
         duals=jnp.where(accepted & searched, duals, state.duals),
         metric=metric,
         bracket=bracket._replace(
-            value=jnp.where(accepted, last.value, bracket.value),
+            value=jnp.where(accepted, trial.value, bracket.value),
             allowance=allowance,
         ),
     )

@@ -67,7 +67,7 @@ def barred(problem: FlatProblem, merit: Merit, slack: Array) -> Array:
     return (slack < merit.reach) & (merit.reach > 0) & ~penalised(problem, merit)
 
 
-def terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> Terms:
+def merit_terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> Terms:
     if not has_levels(problem):
         value = jnp.where(jnp.isfinite(values[0]), values[0], jnp.inf)
         return Terms(value, jnp.ones_like(values), jnp.zeros_like(x))
@@ -93,7 +93,7 @@ def terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> Terms:
     return Terms(jnp.where(defined, value, jnp.inf), weights, bound_gradient)
 
 
-def stiffness(problem: FlatProblem, merit: Merit, slack: Array, duals: Array) -> Array:
+def slack_stiffness(problem: FlatProblem, merit: Merit, slack: Array, duals: Array) -> Array:
     """The square root of the merit's curvature in each slack.
 
     The barrier's own is μ/slack². Writing it as dual/slack, with the dual kept from the last step,

@@ -13,15 +13,15 @@ from jaxgoldstein._core.arrays import (
 )
 from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._barrier_bfgs import merit as _merit
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
-from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit
+from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, has_levels, slacks
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
     NEW_STAGE,
     SAME_POINT,
     TRIAL,
+    BarrierState,
     Point,
-    State,
+    Trial,
     knows_rows,
     no_progress,
 )
@@ -31,29 +31,49 @@ MAX_LEVELS = 40
 WARM_DISTANCE = 1e-2  # how far, relative to its size, a nearby problem's solution is taken to be
 
 
-def is_inside(problem: FlatProblem, state: State, scales: Scales, point: Point) -> Array:
+def scales_at(problem: FlatProblem, state: BarrierState, trial: Trial) -> Scales:
+    """The scales, with each row's measured afresh if its gradient is at hand."""
+    scales = state.proposal.scales
+    if not knows_rows(problem, state):
+        return scales
+    rows = norm(trial.point.jacobian * trial.extent[None, :])
+    return scales._replace(rows=jnp.where(jnp.isfinite(trial.value), rows, scales.rows))
+
+
+def is_due(problem: FlatProblem, state: BarrierState, trial: Trial, scales: Scales) -> Array:
+    """Whether a new stage begins at this trial."""
+    restored = state.merit.restoring & _is_inside(problem, state, scales, trial.point)
+    # An inherited metric is too tight by far if the kinks have moved.
+    unfit = state.warm & (state.bracket.length > 100)
+    outgrown = trial.accepted & (unfit | _has_outgrown(scales, trial.point.x))
+    return (state.purpose == NEW_STAGE) | ((restored | outgrown) & (state.purpose == TRIAL))
+
+
+def _is_inside(problem: FlatProblem, state: BarrierState, scales: Scales, point: Point) -> Array:
     """Whether a barrier can start here. Equalities need to have been met only once."""
     strict = jnp.all(problem.ineq_of(point.values) <= -scales.margins(problem))
     met = jnp.all(jnp.abs(problem.eq_of(point.values)) <= scales.eq_tolerances(problem))
     return strict & (met | state.proposal.interior)
 
 
-def has_outgrown(scales: Scales, x: Array) -> Array:
+def _has_outgrown(scales: Scales, x: Array) -> Array:
     """Whether the start misjudged the size of x, so that μ and the metric are far too small."""
     return jnp.max(jnp.abs(x)) > 30 * jnp.max(scales.variables)
 
 
-def begin_stage(problem: FlatProblem, state: State, point: Point) -> tuple[State, Array]:
+def begin_stage(
+    problem: FlatProblem, state: BarrierState, point: Point
+) -> tuple[BarrierState, Array]:
     """Choose the first merit function and metric. Also return whether the point is unusable."""
-    outgrown = has_outgrown(state.proposal.scales, point.x)
+    outgrown = _has_outgrown(state.proposal.scales, point.x)
     first = ~state.proposal.interior | outgrown | state.warm
     scales, sizes = _measure(problem, state, point, outgrown | (first & ~state.warm))
     x, values, rows = point.x, point.values, scales.rows
-    restoring = ~is_inside(problem, state, scales, point)
+    restoring = ~_is_inside(problem, state, scales, point)
     usable = (restoring | jnp.isfinite(values[0])) & jnp.all(problem.ineq_of(values) < jnp.inf)
     usable &= jnp.all(jnp.isfinite(problem.eq_of(values)))
 
-    slack = _merit.slacks(problem, x, values)
+    slack = slacks(problem, x, values)
     units = jnp.concatenate([problem.ineq_of(rows), *[sizes, sizes] * problem.bounded])
     # Where a gradient vanishes, the violation gives the unit instead.
     reach = jnp.maximum(units, jnp.maximum(2 * slack, -slack / 10))
@@ -70,7 +90,7 @@ def begin_stage(problem: FlatProblem, state: State, point: Point) -> tuple[State
     )
     merit = Merit(
         restoring=restoring,
-        mu=mu if _merit.has_levels(problem) else jnp.zeros_like(mu),
+        mu=mu if has_levels(problem) else jnp.zeros_like(mu),
         margin=margin,
         reach=reach,
         nu=jnp.where(restoring, 0, state.merit.nu),
@@ -102,7 +122,9 @@ def begin_stage(problem: FlatProblem, state: State, point: Point) -> tuple[State
     return begun, ~usable
 
 
-def _measure(problem: FlatProblem, state: State, point: Point, anew: Array) -> tuple[Scales, Array]:
+def _measure(
+    problem: FlatProblem, state: BarrierState, point: Point, anew: Array
+) -> tuple[Scales, Array]:
     """The problem's scales at the point, and how far each variable is free to move."""
     x, gradient, scales = point.x, point.jacobian[0], state.proposal.scales
     variables = _units.variable_sizes(problem, state.start, x, point.values[0], gradient)
@@ -121,8 +143,8 @@ def _measure(problem: FlatProblem, state: State, point: Point, anew: Array) -> t
 
 
 def review_level(
-    problem: FlatProblem, state: State, promise: Array, failed: Array
-) -> tuple[State, Array]:
+    problem: FlatProblem, state: BarrierState, promise: Array, failed: Array
+) -> tuple[BarrierState, Array]:
     """Cut μ if little more can be gained at this level. Also return whether restoration failed."""
     merit, progress, scales = state.merit, state.progress, state.proposal.scales
     value, values, eps = state.bracket.value, state.base.values, roundoff(promise)
@@ -144,13 +166,15 @@ def review_level(
         proposal=state.proposal._replace(done=finished & ~merit.restoring, eq_prices=prices),
         progress=progress._replace(quiet=quiet, idle=idle, record=record),
     )
-    if _merit.has_levels(problem):
+    if has_levels(problem):
         descend = ~last & (failed | bored | (promise <= jnp.maximum(merit.mu, negligible)))
         state = select(descend, _next_level(problem, state, floor, met), state)
     return state, finished & merit.restoring
 
 
-def _next_level(problem: FlatProblem, state: State, floor: Array, met: Array) -> State:
+def _next_level(
+    problem: FlatProblem, state: BarrierState, floor: Array, met: Array
+) -> BarrierState:
     merit, progress, c = state.merit, state.progress, problem.eq_of(state.base.values)
     lowering, zero = ~merit.restoring, jnp.zeros_like(floor)
     mu = jnp.where(lowering, jnp.where(merit.mu > floor, merit.mu / 10, merit.mu), merit.mu / 100)
@@ -169,7 +193,7 @@ def _next_level(problem: FlatProblem, state: State, floor: Array, met: Array) ->
     )
 
 
-def kick(problem: FlatProblem, state: State, wanted: Array, origin: Array) -> State:
+def kick(problem: FlatProblem, state: BarrierState, wanted: Array, origin: Array) -> BarrierState:
     """Begin again from a random point near `origin`, further each time, and in the end give up."""
     distance = jnp.where(state.kicks == 0, 0.01, 0.3 * state.kicks.astype(origin.dtype))
     sizes = jnp.maximum(state.proposal.scales.variables, jnp.abs(origin))

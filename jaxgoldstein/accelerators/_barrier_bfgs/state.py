@@ -47,7 +47,7 @@ class Progress(NamedTuple):
     miss: Array  # the equalities' largest relative violation at the end of the last level
 
 
-class State(NamedTuple):
+class BarrierState(NamedTuple):
     proposal: Proposal
     purpose: Array
     start: Array  # (n,) where the solve began
@@ -73,14 +73,16 @@ class Trial(NamedTuple):
     weights: Array  # (num_values,)
     gradient: Array  # (n,)
     extent: Array  # (n,) the size of each variable there
+    slope: Array  # along the line
+    accepted: Array
 
 
-def knows_rows(problem: FlatProblem, state: State) -> bool:
+def knows_rows(problem: FlatProblem, state: BarrierState) -> bool:
     """Whether each constraint's gradient is formed, so that its curvature need not be learned."""
     return state.base.jacobian.shape[0] == problem.num_values
 
 
-def merit_gradient(problem: FlatProblem, state: State, point: Point, terms: Terms) -> Array:
+def merit_gradient(problem: FlatProblem, state: BarrierState, point: Point, terms: Terms) -> Array:
     if knows_rows(problem, state):
         return dot(terms.weights, point.jacobian) + terms.bound_gradient
     return terms.weights[0] * point.jacobian[0] + point.jacobian[1] + terms.bound_gradient

@@ -16,7 +16,7 @@ from jaxgoldstein.accelerators._base import Accelerator, Proposal
 from jaxgoldstein.accelerators._optax.lagrangian import (
     STAGE_LENGTH,
     Merit,
-    State,
+    OptaxState,
     end_stage,
     evaluate_merit,
     least_rho,
@@ -36,14 +36,16 @@ STAGES_PER_ROUND = 50
 class FromOptax(Accelerator):
     optimizer: "optax.GradientTransformation"
 
+    name = "optax"
+
     def budget(self, problem: FlatProblem) -> int:
         return STAGES_PER_ROUND * STAGE_LENGTH
 
-    def init(self, problem: FlatProblem, x: Array, seed: Array) -> State:
+    def init(self, problem: FlatProblem, x: Array, seed: Array) -> OptaxState:
         zero, no, scales = jnp.zeros((), x.dtype), jnp.zeros((), bool), guess_scales(problem, x)
         nudged = _units.nudged(problem, x, default_tolerance(x), seed)
         rho = zero + least_rho(problem)
-        return State(
+        return OptaxState(
             proposal=Proposal(nudged, no, no, jnp.zeros(0, x.dtype), scales),
             optimizer=_store(self.optimizer.init(x)),
             measured=no,
@@ -54,7 +56,7 @@ class FromOptax(Accelerator):
             seed=seed,
         )
 
-    def restart(self, problem: FlatProblem, state: State, x: Array, gain: Array) -> State:
+    def restart(self, problem: FlatProblem, state: OptaxState, x: Array, gain: Array) -> OptaxState:
         """If it had settled, go on from x with longer steps. If it was cut short, just go on."""
         again = state._replace(
             proposal=state.proposal._replace(x=x, done=jnp.zeros((), bool)),
@@ -63,7 +65,9 @@ class FromOptax(Accelerator):
         )
         return select(state.proposal.done, again, state)
 
-    def update(self, problem: FlatProblem, state: State, at_proposal: Linearization) -> State:
+    def update(
+        self, problem: FlatProblem, state: OptaxState, at_proposal: Linearization
+    ) -> OptaxState:
         x, values = state.proposal.x, at_proposal.value
         # A stage's first point is measured. Until then, the merit has the last stage's units.
         state = cond(
@@ -99,7 +103,7 @@ class FromOptax(Accelerator):
         return select(failed, back, moved)
 
     def _step(
-        self, problem: FlatProblem, state: State, value: Array, gradient: Array
+        self, problem: FlatProblem, state: OptaxState, value: Array, gradient: Array
     ) -> tuple[Array, list[Array]]:
         import optax
 

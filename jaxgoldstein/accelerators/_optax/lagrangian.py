@@ -52,7 +52,7 @@ class Stage(NamedTuple):
     travel: Array  # the length of the path, relative to the variables' size
 
 
-class State(NamedTuple):
+class OptaxState(NamedTuple):
     proposal: Proposal
     optimizer: list[Array]  # the leaves of its state, with random keys as raw words
     measured: Array  # whether the scales have been
@@ -91,7 +91,7 @@ def evaluate_merit(
     return at.value[0] + jnp.sum(penalties), gradient, forces
 
 
-def measure(problem: FlatProblem, state: State, at: Linearization) -> State:
+def measure(problem: FlatProblem, state: OptaxState, at: Linearization) -> OptaxState:
     x, scales, values = state.proposal.x, state.proposal.scales, at.value
     gradient = at.pullback((jnp.arange(values.size) == 0).astype(x.dtype))
     usable = all_finite(gradient) & jnp.isfinite(values[0])
@@ -121,7 +121,12 @@ def new_stage(problem: FlatProblem, x: Array) -> Stage:
 
 
 def observe(
-    problem: FlatProblem, state: State, values: Array, value: Array, forces: Array, distance: Array
+    problem: FlatProblem,
+    state: OptaxState,
+    values: Array,
+    value: Array,
+    forces: Array,
+    distance: Array,
 ) -> Stage:
     stage = state.stage
     late = jnp.maximum(stage.steps - STAGE_LENGTH // 2, 0)  # steps of the second half before this
@@ -140,7 +145,7 @@ def observe(
     )
 
 
-def end_stage(problem: FlatProblem, state: State) -> State:
+def end_stage(problem: FlatProblem, state: OptaxState) -> OptaxState:
     stage, merit, tolerance = state.stage, state.merit, default_tolerance(state.damping)
     gained = stage.lowest < stage.early
     steady = gained & (stage.rises <= STAGE_LENGTH // 10)

@@ -21,7 +21,7 @@ from jaxgoldstein.oracles._rules.norms import modulus
 from jaxgoldstein.oracles._tape import Jumps, Node, Rule, Step, Tape, is_inexact, value_of
 
 # JAX's functions whose own derivative rule fixes one slope at the kink.
-_FIXED_AT_KINK = frozenset(["relu", "relu6"])
+FIXED_AT_KINK = frozenset(["relu", "relu6"])
 # JAX's functions that compare their input, but are known to have no jump.
 _CONTINUOUS = frozenset(["celu", "elu", "hard_tanh", "leaky_relu", "selu", "sparse_plus"])
 
@@ -55,7 +55,7 @@ def _closed_call(tape: Tape, step: Step) -> list[Any]:
 
 
 def _custom_jvp(tape: Tape, step: Step) -> list[Any]:
-    if name_in_jax(step.params["call_jaxpr"]) in _FIXED_AT_KINK:
+    if name_in_jax(step.params["call_jaxpr"]) in FIXED_AT_KINK:
         return _closed_call(tape, step)
     return _by_authors_rule(tape, _with_jax_arrays(step))
 

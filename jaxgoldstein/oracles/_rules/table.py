@@ -13,6 +13,7 @@ from jaxgoldstein.oracles._rules import (
     spectra,
 )
 from jaxgoldstein.oracles._rules.general import general
+from jaxgoldstein.oracles._rules.watch import warn_if_kinked
 from jaxgoldstein.oracles._tape import Node, Rule, Step
 
 _RULES = {
@@ -31,6 +32,8 @@ _RULES = {
 
 def rule_for(step: Step) -> Rule | None:
     """The rule for a step, or None if it can simply be evaluated."""
-    if any(isinstance(a, Node) for a in step.inputs):
-        return _RULES.get(step.name, general)
-    return None
+    if not any(isinstance(a, Node) for a in step.inputs):
+        return None
+    if step.name not in _RULES or step.name == "custom_jvp_call":
+        warn_if_kinked(step, _RULES)
+    return _RULES.get(step.name, general)

@@ -14,19 +14,14 @@ from jaxgoldstein._core.arrays import (
 )
 from jaxgoldstein._core.problem import FlatProblem, violation
 from jaxgoldstein.oracles._linearize import linearize
-from jaxgoldstein.searches._base import (
-    DESCENT,
-    Outcome,
-    Request,
-    first_verdict,
-)
-from jaxgoldstein.searches._bundle.state import Candidate, Segment, State
+from jaxgoldstein.searches._base import Outcome, Request, Verdict, first_verdict
+from jaxgoldstein.searches._bundle.state import BundleState, Candidate, Segment
 from jaxgoldstein.searches._min_norm import Hull
 
 
 def probe(
-    problem: FlatProblem, request: Request, state: State, direction: Array
-) -> tuple[State, Candidate]:
+    problem: FlatProblem, request: Request, state: BundleState, direction: Array
+) -> tuple[BundleState, Candidate]:
     """Evaluate one point of the step, and pick the function whose gradient there is most use."""
     x, ball, segment, scales = request.x, state.ball, state.segment, request.scales
     first = state.unit == 0
@@ -63,7 +58,7 @@ def probe(
     feasible = violation(problem, values, scales.eq_tolerances(problem)) == 0
     gain = request.values[0] - values[0]
     descends = feasible & jnp.isfinite(gain) & (gain > ball.delta * state.length / 4)
-    verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), DESCENT))
+    verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
     state = state._replace(
         outcome=Outcome(verdict, z, values, state.outcome.num_evals + 1),
         segment=_bisect(segment, request.values, values, index),

@@ -25,21 +25,17 @@ from jaxgoldstein._jax.control import cond, while_loop
 from jaxgoldstein.oracles._improvement import bound_normal
 from jaxgoldstein.searches import _min_norm
 from jaxgoldstein.searches._base import (
-    DESCENT,
-    FRITZ_JOHN,
-    KKT,
-    STUCK,
-    UNDECIDED,
     Request,
     Search,
+    Verdict,
     Witnesses,
     first_verdict,
     undecided,
 )
 from jaxgoldstein.searches._bundle.probe import probe
 from jaxgoldstein.searches._bundle.state import (
+    BundleState,
     Candidate,
-    State,
     ball_around,
     bound_forces,
     holds_bounds,
@@ -51,11 +47,12 @@ MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
 
 @dataclasses.dataclass(frozen=True)
 class Bundle(Search):
+    name = "bundle"
     supports_equalities = True
 
-    def init(self, problem: FlatProblem, request: Request) -> State:
+    def init(self, problem: FlatProblem, request: Request) -> BundleState:
         zero = jnp.zeros((), request.x.dtype)
-        return State(
+        return BundleState(
             outcome=undecided(request),
             hull=_min_norm.empty_hull(request.x),
             ball=ball_around(problem, request),
@@ -66,18 +63,24 @@ class Bundle(Search):
             iterations=count(0),
         )
 
-    def restart(self, problem: FlatProblem, request: Request, state: State, wanted: Array) -> State:
+    def restart(
+        self, problem: FlatProblem, request: Request, state: BundleState, wanted: Array
+    ) -> BundleState:
         fresh = self.init(problem, request)._replace(hull=state.hull.emptied())
         return select(wanted, fresh, state)
 
-    def run(self, problem: FlatProblem, request: Request, state: State, budget: Array) -> State:
+    def run(
+        self, problem: FlatProblem, request: Request, state: BundleState, budget: Array
+    ) -> BundleState:
         return while_loop(
-            lambda now: (now.outcome.verdict == UNDECIDED) & (now.outcome.num_evals < budget),
+            lambda now: (
+                (now.outcome.verdict == Verdict.UNDECIDED) & (now.outcome.num_evals < budget)
+            ),
             lambda now: _iterate(problem, request, now),
             state,
         )
 
-    def witnesses(self, problem: FlatProblem, request: Request, state: State) -> Witnesses:
+    def witnesses(self, problem: FlatProblem, request: Request, state: BundleState) -> Witnesses:
         hull = state.hull
         points, gradients, weights, rows = hull.points, hull.gradients, hull.weights(), hull.rows
         if holds_bounds(problem):
@@ -92,11 +95,13 @@ class Bundle(Search):
             weights = jnp.concatenate([weights, totals]) / (1 + jnp.sum(totals))
         eps = _tolerances(request, state)[0]
         residual = norm(dot(weights, gradients))
-        eps = jnp.where(state.outcome.verdict == FRITZ_JOHN, jnp.maximum(eps, 2 * residual), eps)
+        eps = jnp.where(
+            state.outcome.verdict == Verdict.FRITZ_JOHN, jnp.maximum(eps, 2 * residual), eps
+        )
         return Witnesses(points, gradients, weights, rows, state.ball.delta, eps)
 
 
-def _iterate(problem: FlatProblem, request: Request, state: State) -> State:
+def _iterate(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
     direction = state.hull.direction()
     if problem.bounded and not holds_bounds(problem):
         # A bound that is in the way needs no evaluation.
@@ -118,7 +123,7 @@ def _iterate(problem: FlatProblem, request: Request, state: State) -> State:
     return _judge(problem, request, _admit(problem, state, candidate))
 
 
-def _admit(problem: FlatProblem, state: State, candidate: Candidate) -> State:
+def _admit(problem: FlatProblem, state: BundleState, candidate: Candidate) -> BundleState:
     ball, gradient = state.ball, candidate.gradient
     objective = candidate.wanted & (candidate.row == OBJECTIVE)
     sizes = norm(jnp.stack([gradient, ball.shape * gradient]))
@@ -152,14 +157,14 @@ def _admit(problem: FlatProblem, state: State, candidate: Candidate) -> State:
     )
 
 
-def _tolerances(request: Request, state: State) -> Array:
+def _tolerances(request: Request, state: BundleState) -> Array:
     """ε for ζ/γ₀ itself, and for it multiplied by `shape`."""
     if request.tolerances.eps is not None:
         return jnp.full(2, request.tolerances.eps)
     return default_tolerance(request.x) * jnp.maximum(state.largest, state.ball.slope)
 
 
-def _judge(problem: FlatProblem, request: Request, state: State) -> State:
+def _judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
     """Decide from the witnesses themselves, as `verify` will, and not from the factorisation."""
     hull, ball, tolerance = state.hull, state.ball, default_tolerance(request.x)
     weights = hull.weights()
@@ -188,6 +193,11 @@ def _judge(problem: FlatProblem, request: Request, state: State) -> State:
     slots = hull.rows.size
     full = jnp.all(hull.coefficients > 0)
     stuck = (state.segment.misses >= MAX_MISSES) | full | (state.iterations >= 20 * slots + 100)
-    descends = state.outcome.verdict == DESCENT
-    verdict = first_verdict((descends, DESCENT), (cancel, FRITZ_JOHN), (small, KKT), (stuck, STUCK))
+    descends = state.outcome.verdict == Verdict.DESCENT
+    verdict = first_verdict(
+        (descends, Verdict.DESCENT),
+        (cancel, Verdict.FRITZ_JOHN),
+        (small, Verdict.KKT),
+        (stuck, Verdict.STUCK),
+    )
     return state._replace(outcome=state.outcome._replace(verdict=verdict))

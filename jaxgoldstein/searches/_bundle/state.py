@@ -37,7 +37,7 @@ class Segment(NamedTuple):
     misses: Array
 
 
-class State(NamedTuple):
+class BundleState(NamedTuple):
     outcome: Outcome
     hull: Hull
     ball: Ball

@@ -25,6 +25,7 @@ from jaxgoldstein.searches._paper.walk import PaperSearch, Walk, mix
 
 @dataclasses.dataclass(frozen=True)
 class Rand(PaperSearch):
+    name = "rand"
     evals_per_iteration = 2
 
     def begin(self, request: Request) -> Array:

@@ -35,6 +35,7 @@ class Interval(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Bisect(PaperSearch):
+    name = "bisect"
     evals_per_iteration = 1
 
     def begin(self, request: Request) -> Interval:

@@ -21,12 +21,10 @@ from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein._jax.control import while_loop
 from jaxgoldstein.oracles._improvement import Improvement
 from jaxgoldstein.searches._base import (
-    DESCENT,
-    STUCK,
-    UNDECIDED,
     Outcome,
     Request,
     Search,
+    Verdict,
     Witnesses,
     first_verdict,
     undecided,
@@ -43,7 +41,7 @@ DESCENT_SHARE = 1 / 4  # the paper's C; the smaller of the two that its own sear
 MAX_CALLS = 20  # at one point; a search that fails half of the time then stalls once in 10⁶
 
 
-class State(NamedTuple):
+class CustomState(NamedTuple):
     outcome: Outcome
     points: Array  # (T, n)
     gradients: Array  # (T, n)
@@ -57,35 +55,43 @@ class State(NamedTuple):
 class Custom(Search):
     function: Callable[..., Any]
 
-    def init(self, problem: FlatProblem, request: Request) -> State:
+    name = "custom"
+
+    def init(self, problem: FlatProblem, request: Request) -> CustomState:
         zero = jnp.zeros((), request.x.dtype)
         shapes = jax.eval_shape(lambda: self._call(problem, request, zero + 1, count(0)))
         points, weights = (jnp.zeros(a.shape, a.dtype) for a in shapes)
         rows = jnp.full(weights.shape, OBJECTIVE, jnp.int32)
         lipschitz = lipschitz_after(request.tolerances, zero, zero)
-        return State(undecided(request), points, points, weights, rows, lipschitz, count(0))
+        return CustomState(undecided(request), points, points, weights, rows, lipschitz, count(0))
 
-    def restart(self, problem: FlatProblem, request: Request, state: State, wanted: Array) -> State:
+    def restart(
+        self, problem: FlatProblem, request: Request, state: CustomState, wanted: Array
+    ) -> CustomState:
         nothing = jnp.zeros_like(state.weights)
         fresh = state._replace(outcome=undecided(request), weights=nothing, calls=count(0))
         return select(wanted, fresh, state)
 
-    def run(self, problem: FlatProblem, request: Request, state: State, budget: Array) -> State:
+    def run(
+        self, problem: FlatProblem, request: Request, state: CustomState, budget: Array
+    ) -> CustomState:
         # A call cannot be cut short, so the last one may pass the budget.
         return while_loop(
-            lambda now: (now.outcome.verdict == UNDECIDED) & (now.outcome.num_evals < budget),
+            lambda now: (
+                (now.outcome.verdict == Verdict.UNDECIDED) & (now.outcome.num_evals < budget)
+            ),
             lambda now: self._attempt(problem, request, now),
             state,
         )
 
-    def witnesses(self, problem: FlatProblem, request: Request, state: State) -> Witnesses:
+    def witnesses(self, problem: FlatProblem, request: Request, state: CustomState) -> Witnesses:
         found = (state.points, state.gradients, state.weights, state.rows)
         return as_witnesses(*found, request.tolerances, state.outcome.verdict)
 
-    def uses_inequalities(self, problem: FlatProblem, state: State) -> Array:
+    def uses_inequalities(self, problem: FlatProblem, state: CustomState) -> Array:
         return jnp.any((state.weights > 0) & (state.rows >= 0) & (state.rows < problem.num_ineq))
 
-    def _attempt(self, problem: FlatProblem, request: Request, state: State) -> State:
+    def _attempt(self, problem: FlatProblem, request: Request, state: CustomState) -> CustomState:
         """Call the search, and test the ζ that its points and weights really give."""
         x, tolerances = request.x, request.tolerances
         h, delta = Improvement(problem, x, request.values[0]), radius(tolerances)
@@ -109,10 +115,10 @@ class Custom(Search):
             DESCENT_SHARE * delta * inner_eps(tolerances, lipschitz) <= -value
         )
         calls = state.calls + 1
-        otherwise = first_verdict((descends, DESCENT), (calls >= MAX_CALLS, STUCK))
-        verdict = jnp.where(found == UNDECIDED, otherwise, found)
+        otherwise = first_verdict((descends, Verdict.DESCENT), (calls >= MAX_CALLS, Verdict.STUCK))
+        verdict = jnp.where(found == Verdict.UNDECIDED, otherwise, found)
         outcome = Outcome(verdict, step, values, state.outcome.num_evals + weights.size + 1)
-        return State(outcome, points, gradients, weights, samples.row, lipschitz, calls)
+        return CustomState(outcome, points, gradients, weights, samples.row, lipschitz, calls)
 
     def _call(
         self, problem: FlatProblem, request: Request, eps: Array, calls: Array

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import dot, norm, positive_or_one
 from jaxgoldstein._core.problem import OBJECTIVE
-from jaxgoldstein.searches._base import FRITZ_JOHN, KKT, Tolerances, Witnesses, first_verdict
+from jaxgoldstein.searches._base import Tolerances, Verdict, Witnesses, first_verdict
 
 DEFAULT_TOLERANCE = 0.01  # for δ and ε; the work grows as 1/δε³
 
@@ -55,7 +55,7 @@ def judge(
 
     short = jnp.any(weights > 0) & (residual <= inner_eps(tolerances, lipschitz))
     qualified = (gamma0 > 0) & ~degenerate & (residual <= gamma0 * kkt_eps)
-    return first_verdict((short & qualified, KKT), (short, FRITZ_JOHN))
+    return first_verdict((short & qualified, Verdict.KKT), (short, Verdict.FRITZ_JOHN))
 
 
 def as_witnesses(
@@ -69,5 +69,7 @@ def as_witnesses(
     delta, eps = (jnp.asarray(a, points.dtype) for a in (radius(tolerances), _eps(tolerances)))
     if tolerances.gcq is None:
         # The user's ε bounds ‖ζ‖, and a KKT certificate states a bound on ‖ζ‖/γ₀.
-        eps /= jnp.where(verdict == KKT, jnp.sum(jnp.where(rows == OBJECTIVE, weights, 0)), 1)
+        eps /= jnp.where(
+            verdict == Verdict.KKT, jnp.sum(jnp.where(rows == OBJECTIVE, weights, 0)), 1
+        )
     return Witnesses(points, gradients, weights, rows, delta, eps)

@@ -19,14 +19,11 @@ from jaxgoldstein._jax.control import only_if, while_loop
 from jaxgoldstein.oracles._improvement import Improvement, Sample
 from jaxgoldstein.searches import _min_norm
 from jaxgoldstein.searches._base import (
-    DESCENT,
-    KKT,
-    STUCK,
-    UNDECIDED,
     Outcome,
     Request,
     Search,
     Tolerances,
+    Verdict,
     Witnesses,
     first_verdict,
     undecided,
@@ -58,7 +55,7 @@ class Walk(NamedTuple):
     own: Any  # whatever else the algorithm needs
 
 
-class State(NamedTuple):
+class PaperState(NamedTuple):
     outcome: Outcome
     walk: Walk
     first_lipschitz: Array  # as the search began, for a replay to begin with
@@ -95,16 +92,20 @@ class PaperSearch(Search):
 
         return while_loop(unfinished, lambda walk: self.iterate(h, tolerances, walk), walk)
 
-    def init(self, problem: FlatProblem, request: Request) -> State:
+    def init(self, problem: FlatProblem, request: Request) -> PaperState:
         zero = jnp.zeros((), request.x.dtype)
         lipschitz = lipschitz_after(request.tolerances, zero, zero)
         return self._first_state(request, lipschitz, _min_norm.empty_hull(request.x))
 
-    def restart(self, problem: FlatProblem, request: Request, state: State, wanted: Array) -> State:
+    def restart(
+        self, problem: FlatProblem, request: Request, state: PaperState, wanted: Array
+    ) -> PaperState:
         lipschitz = lipschitz_after(request.tolerances, state.walk.lipschitz, state.walk.lipschitz)
         return select(wanted, self._first_state(request, lipschitz, state.hull), state)
 
-    def run(self, problem: FlatProblem, request: Request, state: State, budget: Array) -> State:
+    def run(
+        self, problem: FlatProblem, request: Request, state: PaperState, budget: Array
+    ) -> PaperState:
         h, tolerances = Improvement(problem, request.x, request.values[0]), request.tolerances
 
         def affordable(walk: Walk) -> Array:
@@ -116,11 +117,11 @@ class PaperSearch(Search):
         def allowed(walk: Walk) -> Array:
             return affordable(walk) & (walk.idle < MAX_IDLE) & ~is_for_hull(walk)
 
-        def unfinished(state: State) -> Array:
-            walk, pending = state.walk, state.outcome.verdict == UNDECIDED
+        def unfinished(state: PaperState) -> Array:
+            walk, pending = state.walk, state.outcome.verdict == Verdict.UNDECIDED
             return pending & allowed(walk) & ~self.descends(walk, tolerances)
 
-        def go_on(state: State) -> State:
+        def go_on(state: PaperState) -> PaperState:
             # The hull stays out of the algorithm's own loop, where `vmap` would keep copying it.
             state = state._replace(walk=self.search(h, tolerances, state.walk, allowed))
             state = only_if(is_for_hull(state.walk), _record, state)
@@ -136,17 +137,19 @@ class PaperSearch(Search):
         steps = self.descends(walk, tolerances) & affordable(walk)
         stuck = (walk.idle >= MAX_IDLE) & ~self.descends(walk, tolerances)
         verdict = jnp.where(
-            verdict == UNDECIDED, first_verdict((steps, DESCENT), (stuck, STUCK)), verdict
+            verdict == Verdict.UNDECIDED,
+            first_verdict((steps, Verdict.DESCENT), (stuck, Verdict.STUCK)),
+            verdict,
         )
         return state._replace(outcome=Outcome(verdict, walk.step, walk.step_values, walk.num_evals))
 
-    def witnesses(self, problem: FlatProblem, request: Request, state: State) -> Witnesses:
+    def witnesses(self, problem: FlatProblem, request: Request, state: PaperState) -> Witnesses:
         hull, verdict = state.hull, state.outcome.verdict
         return as_witnesses(
             hull.points, hull.gradients, _weights(state), hull.rows, request.tolerances, verdict
         )
 
-    def _review(self, request: Request, state: State) -> State:
+    def _review(self, request: Request, state: PaperState) -> PaperState:
         """Judge a replay's hull, and begin a replay if the loop has just ended with a short ζ."""
         walk, hull, weights, tolerances = (
             state.walk,
@@ -159,19 +162,19 @@ class PaperSearch(Search):
         length = norm(dot(weights, hull.gradients))
         stuck = (ended & ~(length < state.to_beat)) | jnp.all(weights > 0)
         # Until the replay ends, more witnesses may yet turn Fritz-John into KKT.
-        decided = (found == KKT) | (ended & (found != UNDECIDED))
-        verdict = jnp.where(decided, found, first_verdict((stuck, STUCK)))
-        verdict = jnp.where(walk.replaying & ~state.stale, verdict, UNDECIDED)
+        decided = (found == Verdict.KKT) | (ended & (found != Verdict.UNDECIDED))
+        verdict = jnp.where(decided, found, first_verdict((stuck, Verdict.STUCK)))
+        verdict = jnp.where(walk.replaying & ~state.stale, verdict, Verdict.UNDECIDED)
         first = self._first_state(request, state.first_lipschitz, hull).walk
         replay = state._replace(
             walk=first._replace(num_evals=walk.num_evals, replaying=ended),
             stale=~walk.replaying,
             to_beat=jnp.where(walk.replaying, length, jnp.inf),
         )
-        state = select(ended & (verdict == UNDECIDED), replay, state)
+        state = select(ended & (verdict == Verdict.UNDECIDED), replay, state)
         return state._replace(outcome=state.outcome._replace(verdict=verdict))
 
-    def _first_state(self, request: Request, lipschitz: Array, hull: Hull) -> State:
+    def _first_state(self, request: Request, lipschitz: Array, hull: Hull) -> PaperState:
         x, values, zero = request.x, request.values, jnp.zeros_like(lipschitz)
         no = jnp.zeros((), bool)
         walk = Walk(
@@ -186,7 +189,7 @@ class PaperSearch(Search):
             replaying=no,
             own=self.begin(request),
         )
-        return State(undecided(request), walk, lipschitz, hull, zero, ~no, zero + jnp.inf)
+        return PaperState(undecided(request), walk, lipschitz, hull, zero, ~no, zero + jnp.inf)
 
 
 def is_short(walk: Walk, tolerances: Tolerances) -> Array:
@@ -213,7 +216,7 @@ def _without_sample(walk: Walk) -> Walk:
     return walk._replace(sample=walk.sample._replace(valid=jnp.zeros_like(walk.sample.valid)))
 
 
-def _record(state: State) -> State:
+def _record(state: PaperState) -> PaperState:
     sample, first = state.walk.sample, state.stale
     hull = select(first, _min_norm.empty_hull(sample.point), state.hull)
     unit = jnp.where(first, positive_or_one(norm(sample.gradient)), state.unit)
@@ -223,5 +226,5 @@ def _record(state: State) -> State:
     return state._replace(hull=hull, unit=unit, stale=jnp.zeros_like(first))
 
 
-def _weights(state: State) -> Array:
+def _weights(state: PaperState) -> Array:
     return jnp.where(state.unit > 0, state.hull.weights(), 0)

@@ -1,0 +1,128 @@
+"""Format 2: a run as named entries, and back.
+
+Entries under "result." are all that a `Result` is made of. Every later release must read them.
+Those under "scratch." belong to the method. Any that it does not know are ignored, and if one that
+it needs is missing or has another shape, a new round begins at the best point.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._loop.method import Method
+from jaxgoldstein._loop.variables import Run, Task
+from jaxgoldstein._output import format1
+from jaxgoldstein._output.findings import Findings, findings_of
+from jaxgoldstein._output.state import FORMAT_VERSION, State
+from jaxgoldstein._output.workspace import Workspace
+
+Entries = Mapping[str, Array]
+
+_VISIBLE = ("status", "num_evals", "num_steps", "best", "history")
+
+
+def store(task: Task, run: Run, findings: Findings) -> State:
+    entries = _named("result", _visible(run) | findings._asdict())
+    for field, prefix in _scratch_prefixes(task.method).items():
+        entries |= _named(prefix, getattr(run, field))
+    counters = (jnp.int32(FORMAT_VERSION), run.status, run.num_evals, run.num_steps)
+    return State(
+        *counters, run.best.x, run.best.values[0], Workspace.pack(entries, run.best.x.dtype)
+    )
+
+
+def entries_of(task: Task, state: State, like: Run, name: str) -> Entries:
+    """The state's entries in the present format, if it can belong to a solve `like` this."""
+    workspace = state.workspace
+    entries = workspace if isinstance(workspace, Workspace) else _migrate(task, workspace, like)
+    if entries is None or not _belongs(task, entries, like):
+        raise ValueError(
+            f"`{name}` does not fit this solve. It must come from a single problem with the same "
+            "shapes, dtype, constraints, `method` and `history`; for a batch, use `jax.vmap`."
+        )
+    return entries
+
+
+def load_run(task: Task, entries: Entries, like: Run, begin: Callable[[Array], Run]) -> Run:
+    """The stored run. If its scratch cannot be used, `begin` gives new scratch at its point."""
+    run = _whole_run(task, entries, like)
+    if run is not None:
+        return run
+    visible = _load(entries, "result", _visible(like))
+    run = begin(visible["best"].x)._replace(**visible)
+    return run._replace(round=run.round._replace(first_eval=run.num_evals))
+
+
+def load_findings(task: Task, entries: Entries, like: Run) -> Findings:
+    return _load(entries, "result", _findings_like(task, like))
+
+
+def load_accelerator(task: Task, entries: Entries, like: Run) -> Any:
+    """The accelerator's stored scratch, or None if it cannot be used."""
+    prefix = _scratch_prefixes(task.method)["accelerator"]
+    usable = _holds(entries, prefix, like.accelerator)
+    return _load(entries, prefix, like.accelerator) if usable else None
+
+
+def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | None:
+    """Format 1 kept no findings, but all that they follow from."""
+    entries = format1.name_entries(task, workspace, like) or {}
+    run = _whole_run(task, entries, like)
+    return None if run is None else entries | _named("result", findings_of(task, run)._asdict())
+
+
+def _whole_run(task: Task, entries: Entries, like: Run) -> Run | None:
+    prefixes = {field: f"result.{field}" for field in _VISIBLE} | _scratch_prefixes(task.method)
+    parts = [(prefixes[field], part) for field, part in like._asdict().items()]
+    if not all(_holds(entries, *part) for part in parts):
+        return None
+    return Run(*(_load(entries, *part) for part in parts))
+
+
+def _findings_like(task: Task, like: Run) -> Findings:
+    return jax.eval_shape(lambda run: findings_of(task, run), like)
+
+
+def _belongs(task: Task, entries: Entries, like: Run) -> bool:
+    searches = {name.split(".")[2] for name in entries if name.startswith("scratch.search.")}
+    return (
+        _holds(entries, "result", _visible(like) | _findings_like(task, like)._asdict())
+        and ("result.history.stride" in entries) == (like.history is not None)
+        and ("result.multipliers.lower" in entries) == task.problem.bounded
+        and (not searches or task.method.search.name in searches)
+    )
+
+
+def _visible(run: Run) -> dict[str, Any]:
+    return {field: getattr(run, field) for field in _VISIBLE}
+
+
+def _scratch_prefixes(method: Method) -> dict[str, str]:
+    prefixes = {field: f"scratch.{field}" for field in Run._fields if field not in _VISIBLE}
+    prefixes["search"] += f".{method.search.name}"
+    if method.accelerator is not None:
+        prefixes["accelerator"] += f".{method.accelerator.name}"
+    return prefixes
+
+
+def _named(prefix: str, tree: Any) -> dict[str, Any]:
+    return {
+        ".".join([prefix, *(jax.tree_util.keystr((key,), simple=True) for key in path)]): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _holds(entries: Entries, prefix: str, like: Any) -> bool:
+    def fits(stored: Any, leaf: Any) -> bool:
+        # Format 1 kept flags and keys as int32.
+        return stored.shape == leaf.shape and stored.dtype in (leaf.dtype, jnp.int32)
+
+    return all(n in entries and fits(entries[n], a) for n, a in _named(prefix, like).items())
+
+
+def _load(entries: Entries, prefix: str, like: Any) -> Any:
+    leaves = [entries[name].astype(leaf.dtype) for name, leaf in _named(prefix, like).items()]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
