@@ -74,7 +74,7 @@ def _users() -> dict[tuple[str, str | None], list[str]]:
     """For each kind of equation, the probes that have one."""
     users: dict[tuple[str, str | None], list[str]] = {}
     for operation, probe in _PROBES.items():
-        traced = jax.make_jaxpr(probe)(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+        traced = jax.make_jaxpr(functools.partial(probe))(jax.ShapeDtypeStruct((2, 2), jnp.float32))
         for equation in all_equations(traced):
             if any(jnp.issubdtype(a.aval.dtype, jnp.floating) for a in equation.invars):
                 users.setdefault(_signature(equation), []).append(operation)
