@@ -71,12 +71,17 @@ def test_a_history_covers_a_run_longer_than_itself():
     check_covers_the_run(result, START)
 
 
+def count_entries(state):
+    """All but the bytes that spell the entries' names."""
+    return sum(a.size for a in jax.tree.leaves(state) if a.dtype != np.uint8)
+
+
 def test_off_it_leaves_nothing_in_the_program():
     off, on = (jax.jit(lambda x, n=n: solve(x, history=n)).trace(START) for n in (False, 778))
     assert off.out_info.history is None
     assert "[777,2]" in str(on.jaxpr)
     # The whole recorder goes, down to its stride: no shorter buffer stands in for it.
-    sizes = [sum(a.size for a in jax.tree.leaves(t.out_info.state)) for t in (off, on)]
+    sizes = [count_entries(t.out_info.state) for t in (off, on)]
     assert sizes[1] - sizes[0] == 777 * (4 + START.size) + 1
 
 

@@ -50,7 +50,7 @@ def steps(x, centre):
 
 
 def sampling(h, x, delta, eps, key):
-    points = x + 0.99 * delta * jnp.stack([-jnp.ones(1), jnp.ones(1)])
+    points = x[None] + 0.99 * delta * jnp.stack([-jnp.ones(1), jnp.ones(1)])
     left, right = jax.vmap(h)(points)[1][:, 0]
     return points, jnp.abs(jnp.stack([right, left]))
 
