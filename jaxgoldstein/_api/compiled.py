@@ -16,8 +16,8 @@ from jaxgoldstein._input.flatten import is_interval
 from jaxgoldstein._input.options import MAX_COUNT, Options, check_memory
 from jaxgoldstein._input.statement import Outputs, Statement
 from jaxgoldstein._jax.kernels import in_kernels
-from jaxgoldstein._loop import algorithm1, proposals, recording, rounds
-from jaxgoldstein._loop.method import supports_equalities
+from jaxgoldstein._loop import recording, relay
+from jaxgoldstein._loop.method import lead_of, supports_equalities
 from jaxgoldstein._loop.variables import Limits, Run, Task, end_if
 from jaxgoldstein._output import storage
 from jaxgoldstein._output.findings import Findings, final_status, findings_of
@@ -47,9 +47,7 @@ def advance(statement: Statement, options: Options, state: State, evals: Any, st
         run, stored = _open(task, options, x, state, "state")
         done = (run.num_evals, run.num_steps)
         pauses = (a + jnp.minimum(count(b), MAX_COUNT - 1) for a, b in zip(done, room, strict=True))
-        later = algorithm1.iterate(
-            task._replace(limits=Limits(task.limits.max_evals, *pauses)), run
-        )
+        later = relay.iterate(task._replace(limits=Limits(task.limits.max_evals, *pauses)), run)
         return storage.store(task, later, _latest(task, later, run, stored))
 
     return _compiled(work, problem, options, x, state, evals, steps)
@@ -73,7 +71,7 @@ def solve(
         else:
             run, stored = _open(task, options, x, resume, "resume")
             run = _check_problem(problem, run, stored)
-        later = algorithm1.iterate(task, run) if to_the_end else run
+        later = relay.iterate(task, run) if to_the_end else run
         findings = _latest(task, later, run, stored)
         return findings.scales, _report(task, later, findings, options.history)
 
@@ -106,7 +104,13 @@ def _flatten(
 def _task(problem: FlatProblem, options: Options, x: Array) -> Task:
     never = count(MAX_COUNT + 2)
     limits = Limits(options.budget(problem.size), never, never)
-    return Task(problem, options.method, options.tolerances_like(x), limits)
+    return Task(
+        problem,
+        options.method,
+        options.tolerances_like(x),
+        limits,
+        lead_of(options.method, problem, x),
+    )
 
 
 def _begin(task: Task, options: Options, x: Array, warm: State | None) -> Run:
@@ -116,10 +120,10 @@ def _begin(task: Task, options: Options, x: Array, warm: State | None) -> Run:
         lower, upper = (jnp.where(sound, side, x) for side in problem.box(x))
         task = task._replace(problem=dataclasses.replace(problem, lower=lower, upper=upper))
         valid &= jnp.all(sound)
-    run = rounds.start(task, x, options.key_data(), options.history)
+    run = relay.start(task, x, options.key_data(), options.history)
     if warm is not None:
         entries = storage.entries_of(task, warm, run, "warm_start")
-        run = proposals.warm(task, run, storage.load_accelerator(task, entries, run))
+        run = relay.warm(task, run, storage.load_accelerators(task, entries, run))
         valid &= is_known(warm.version)
     return _reject(run, ~valid)
 
@@ -128,7 +132,7 @@ def _open(task: Task, options: Options, x: Array, state: State, name: str) -> tu
     like = jax.eval_shape(lambda: _begin(task, options, x, None))
     entries = storage.entries_of(task, state, like, name)
     run = storage.load_run(task, entries, like, lambda x: _begin(task, options, x, None))
-    stored = storage.load_findings(task, entries, like)
+    stored = storage.load_findings(task, entries, like, name)
     return _reject(run, ~is_known(state.version) | ~options.are_valid(x)), stored
 
 

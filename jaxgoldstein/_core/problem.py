@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import roundoff
+from jaxgoldstein._core.arrays import norm, roundoff
 
 OBJECTIVE = -1  # the objective's number in a certificate's `rows`
 
@@ -53,6 +53,9 @@ class FlatProblem:
             return jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf)
         return self.lower, self.upper
 
+    def without_bounds(self) -> "FlatProblem":
+        return dataclasses.replace(self, lower=None, upper=None)
+
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
 
@@ -86,12 +89,28 @@ class Scales(NamedTuple):
         shrinkage = jnp.clip(jnp.max(jnp.abs(x)) / jnp.max(self.variables), 1e-3, 1)
         return jnp.maximum(jnp.abs(x), shrinkage * self.variables)
 
+    def slopes(self, x: Array, f: Array, gradient: Array) -> Array:
+        """(2,) the size of f's gradient near x: plain, and with each variable in its own units.
+
+        At a smooth minimum the gradient is tiny, and says nothing of f's scale. The first gradient
+        alone is too large after a distant start, and |f|/size after adding a constant.
+        """
+        extent = self.extent(x)
+        shape = extent / jnp.max(extent)
+        first, now = (norm(jnp.stack([g, shape * g])) for g in (self.gradient, gradient))
+        return jnp.maximum(now, jnp.minimum(first, jnp.abs(f) / norm(extent)))
+
     def margins(self, problem: FlatProblem) -> Array:
         """Slack that keeps an inequality met when another compilation rounds it differently."""
         return 4 * roundoff(self.rows) * problem.ineq_of(self.rows)
 
     def eq_tolerances(self, problem: FlatProblem) -> Array:
         return max(1e-9, 50 * roundoff(self.rows)) * problem.eq_of(self.rows)
+
+
+def loose_tolerances(like: Array) -> tuple[float, float]:
+    """The relative δ and ε of a certificate by slopes. Thousands of kinks must share εδ."""
+    return (1e-4, 1e-4) if like.dtype == jnp.float64 else (1e-2, 1e-3)
 
 
 def guess_scales(problem: FlatProblem, x: Array) -> Scales:

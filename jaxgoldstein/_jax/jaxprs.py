@@ -84,6 +84,19 @@ def bodies(eqn: Any) -> list[Any]:
     return [body for param in eqn.params.values() for body in bodies_in(param)]
 
 
+def scan_parts(eqn: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """The inputs of a `scan`: those that are fixed, those carried, and those sliced."""
+
+    def count_unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    # The parameters that hold these counts differ between versions of JAX; the shapes do not.
+    jaxpr, _ = open_jaxpr(eqn.params["jaxpr"])
+    first_slice = count_unstacked(eqn.invars, jaxpr.invars)
+    first_carry = first_slice - count_unstacked(eqn.outvars, jaxpr.outvars)
+    return inputs[:first_carry], inputs[first_carry:first_slice], inputs[first_slice:]
+
+
 def all_equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, including those of calls, loops and branches."""
     pending, seen = [jaxpr], set()

@@ -2,13 +2,20 @@
 
 import dataclasses
 
+from jax import Array
+
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
 from jaxgoldstein.accelerators._base import Accelerator
+from jaxgoldstein.accelerators._multipliers.accelerator import KinkMultipliers
+from jaxgoldstein.oracles._kinks.read import read_kinks
 from jaxgoldstein.searches._base import Search
 from jaxgoldstein.searches._bundle.search import Bundle
 from jaxgoldstein.searches._paper.algorithm2 import Rand
 from jaxgoldstein.searches._paper.algorithm3 import Bisect
+from jaxgoldstein.searches._slopes.search import SlopeSearch
+
+MAX_SMALL_SIZE = 50  # up to here BFGS learns the kinks quickly, and compiles in half the time
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +58,19 @@ def supports_equalities(method: Method) -> bool:
     return able and method.search.supports_equalities
 
 
+def lead_of(method: Method, problem: FlatProblem, x: Array) -> Method | None:
+    """What `"auto"` tries first on a large problem, if all of its kinks can take multipliers."""
+    is_wanted = isinstance(method, _Auto) and problem.size > MAX_SMALL_SIZE
+    program = read_kinks(problem, x) if is_wanted else None
+    return None if program is None else Method(SlopeSearch(program), KinkMultipliers(program))
+
+
+class _Auto(Method):
+    """It may choose another method. The same parts, named by the user, are all that is run."""
+
+
 _NAMED = {
-    "auto": Method(Bundle(), BarrierBFGS()),
+    "auto": _Auto(Bundle(), BarrierBFGS()),
     "rand": Method(Rand()),
     "bisect": Method(Bisect()),
 }

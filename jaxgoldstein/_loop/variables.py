@@ -28,6 +28,7 @@ class Task(NamedTuple):
     method: Method
     tolerances: Tolerances
     limits: Limits
+    lead: Method | None  # a method to try first
 
 
 class Iterate(NamedTuple):
@@ -46,6 +47,14 @@ class Round(NamedTuple):
     setbacks: Array  # rounds in a row that gained next to nothing
 
 
+class Lead(NamedTuple):
+    """The variables of the method that is tried first."""
+
+    is_on: Array
+    search: Any
+    accelerator: Any
+
+
 class Run(NamedTuple):
     """The variables of the loop and of every loop inside it, so it can pause at any evaluation."""
 
@@ -61,12 +70,15 @@ class Run(NamedTuple):
     search: Any
     accelerator: Any
     restorer: Any  # None if the accelerator finds feasible points itself
+    lead: Lead | None = None
 
 
 def request_of(task: Task, now: Run) -> Request:
     key = now.key + now.round.number.astype(jnp.uint32) * jnp.array([1, 0], jnp.uint32)
     scales = scales_of(task.problem, now)
-    return Request(now.best.x, now.best.values, task.tolerances, scales, now.round.setbacks, key)
+    accelerator, (x, values, _) = task.method.accelerator, now.best
+    hint = None if accelerator is None else accelerator.hint(now.accelerator)
+    return Request(x, values, task.tolerances, scales, now.round.setbacks, key, hint)
 
 
 def scales_of(problem: FlatProblem, now: Run) -> Scales:

@@ -7,7 +7,32 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import dot, norm, positive_or_one
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
+from jaxgoldstein.oracles._kinks.bound import Proof
 from jaxgoldstein.searches._base import Witnesses
+
+
+class KinkSlopes(NamedTuple):
+    """A slope for each kink, in the place of witnesses. With the multipliers, they show that
+
+        `kkt_residual` = `length` + `gap`/`radius` + `curvature`·`radius`/2
+
+    bounds the shortest Goldstein subgradient of the Lagrangian.
+
+    Attributes:
+        used: Whether the certificate rests on these. If not, it rests on its witnesses.
+        slopes: A flat vector, in the order in which the functions reach their kinks.
+        radius: At most `delta`.
+        length: The norm of the Lagrangian's gradient, with these slopes at its kinks.
+        gap: What it costs in the Lagrangian that x is not exactly on its kinks and constraints.
+        curvature: An estimate of the Lagrangian's negative curvature; 0 if it is convex.
+    """
+
+    used: Array
+    slopes: Array
+    radius: Array
+    length: Array
+    gap: Array
+    curvature: Array
 
 
 class Certificate(NamedTuple):
@@ -16,7 +41,7 @@ class Certificate(NamedTuple):
     Attributes:
         delta: The radius δ.
         eps: The tolerance. It bounds `kkt_residual` under `KKT`, and `residual` under `FRITZ_JOHN`.
-        residual: ‖ζ‖, with ζ = Σ weight × gradient; infinite if there are no witnesses.
+        residual: ‖ζ‖, with ζ = Σ weight × gradient; infinite if there is no evidence.
         kkt_residual: ‖ζ‖/γ₀, the size of the Lagrangian's subgradient.
         eta: The complementarity bound maxᵢ γᵢ·(|gᵢ(x)| + δMᵢ), where γᵢ is constraint i's total
             weight. Its Lipschitz constant Mᵢ is estimated by the longest of its witnesses. Divide
@@ -28,6 +53,7 @@ class Certificate(NamedTuple):
         rows: (K,) −1 for the objective, and otherwise an index into the flat list of `ineq`
             entries, n lower bounds, n upper bounds and `eq` entries.
         eq_tolerance: (number of `eq` entries,) how closely each equality is met.
+        kinks: For a large problem, slopes that may stand in for the witnesses; otherwise None.
     """
 
     delta: Array
@@ -41,6 +67,7 @@ class Certificate(NamedTuple):
     weights: Array
     rows: Array
     eq_tolerance: Array
+    kinks: KinkSlopes | None = None
 
 
 def certify(
@@ -62,6 +89,30 @@ def certify(
         eta = jnp.max(jnp.where(rows == OBJECTIVE, 0, jnp.abs(totals) * reach))
     figures = (delta, eps, residual, kkt_residual, eta, gamma0)
     return Certificate(*figures, points, gradients, weights, rows, eq_tolerance)
+
+
+def certify_by_slopes(
+    problem: FlatProblem, x: Array, values: Array, proof: Proof, blank: Certificate
+) -> Certificate:
+    """The figures that a proof supports. `blank` is a certificate without witnesses."""
+    multipliers, levels = jnp.abs(proof.duals.weights[1:]), jnp.abs(values[1:])
+    reaches = levels + proof.delta * proof.steepness[1:]
+    if problem.bounded:
+        multipliers = jnp.concatenate([multipliers, proof.forces])
+        reaches = jnp.concatenate([reaches, proof.delta - problem.bound_values(x)])
+    gamma0, bound = 1 / (1 + jnp.sum(multipliers)), proof.residual()
+    eta = gamma0 * jnp.max(jnp.where(multipliers != 0, multipliers * reaches, 0), initial=0)
+    slopes = jnp.concatenate([x[:0], *map(jnp.ravel, proof.duals.slopes)])
+    figures = (proof.radius, proof.length, proof.gap, proof.curvature)
+    return blank._replace(
+        delta=proof.delta,
+        eps=proof.eps,
+        residual=gamma0 * bound,
+        kkt_residual=bound,
+        eta=eta,
+        gamma0=gamma0,
+        kinks=KinkSlopes(jnp.ones((), bool), slopes, *figures),
+    )
 
 
 def row_values(problem: FlatProblem, x: Array, values: Array, rows: Array, normals: Array) -> Array:

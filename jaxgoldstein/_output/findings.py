@@ -2,15 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, norm, roundoff
-from jaxgoldstein._core.problem import Scales
+from jaxgoldstein._core.arrays import count, norm, roundoff, select
+from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein._core.status import Status
+from jaxgoldstein._loop import relay
 from jaxgoldstein._loop.budget import evaluations
 from jaxgoldstein._loop.variables import Run, Task, request_of
-from jaxgoldstein._output.certificate import Certificate, certify, flat_multipliers
+from jaxgoldstein._output.certificate import (
+    Certificate,
+    certify,
+    certify_by_slopes,
+    flat_multipliers,
+)
 from jaxgoldstein._output.result import Multipliers
 from jaxgoldstein.searches._base import Tolerances
 
@@ -23,22 +30,65 @@ class Findings(NamedTuple):
 
 
 def findings_of(task: Task, run: Run) -> Findings:
-    problem, request, (x, values, violation) = task.problem, request_of(task, run), run.best
-    witnesses = task.method.search.witnesses(problem, request, run.search)
+    if run.lead is None:
+        return _by_witnesses(task, run)
+    main = _by_witnesses(task, run._replace(searched=run.searched & ~run.lead.is_on))
+    led = _by_slopes(relay.lead_task(task), relay.as_lead(run), main.certificate)
+    unused = jax.tree.map(jnp.zeros_like, led.certificate.kinks)
+    return select(
+        run.lead.is_on, led, main._replace(certificate=main.certificate._replace(kinks=unused))
+    )
+
+
+def _by_witnesses(task: Task, run: Run) -> Findings:
+    problem, request = task.problem, request_of(task, run)
+    witnesses = task.method.search.evidence(problem, request, run.search)
     witnesses = witnesses._replace(weights=jnp.where(run.searched, witnesses.weights, 0))
-    eq_tolerance = request.scales.eq_tolerances(problem)
-    if problem.num_eq:
-        # The scales have moved a little since x was accepted under them.
-        rounding = 4 * roundoff(x) * problem.eq_of(request.scales.rows)
-        misses = jnp.abs(problem.eq_of(values)) + rounding
-        eq_tolerance = jnp.where(
-            violation == 0, jnp.maximum(eq_tolerance, 2 * misses), eq_tolerance
-        )
-    certificate = certify(problem, x, values, witnesses, eq_tolerance)
-    multipliers = Multipliers(*flat_multipliers(problem, certificate))
-    if not problem.bounded:
-        multipliers = multipliers._replace(lower=None, upper=None)
-    return Findings(certificate, multipliers, request.scales, evaluations(run))
+    certificate = certify(
+        problem, *run.best[:2], witnesses, _eq_tolerance(problem, run, request.scales)
+    )
+    return _with(problem, run, certificate, flat_multipliers(problem, certificate), request.scales)
+
+
+def _by_slopes(task: Task, run: Run, blank: Certificate) -> Findings:
+    problem, request = task.problem, request_of(task, run)
+    proof = task.method.search.evidence(problem, request, run.search)
+    # Until a search has looked at x, there are no multipliers either.
+    known = run.searched & jnp.isfinite(proof.length)
+    duals, forces = jax.tree.map(lambda a: jnp.where(known, a, 0), (proof.duals, proof.forces))
+    proof = proof._replace(
+        duals=duals, forces=forces, length=jnp.where(known, proof.length, jnp.inf)
+    )
+    blank = blank._replace(eq_tolerance=_eq_tolerance(problem, run, request.scales))
+    certificate = certify_by_slopes(problem, *run.best[:2], proof, blank)
+    multipliers = (
+        problem.ineq_of(duals.weights),
+        problem.eq_of(duals.weights),
+        *forces.reshape(2, -1),
+    )
+    return _with(problem, run, certificate, multipliers, request.scales)
+
+
+def _with(
+    problem: FlatProblem,
+    run: Run,
+    certificate: Certificate,
+    flat: tuple[Array, ...],
+    scales: Scales,
+) -> Findings:
+    multipliers = (
+        Multipliers(*flat) if problem.bounded else Multipliers(flat[0], flat[1], None, None)
+    )
+    return Findings(certificate, multipliers, scales, evaluations(run))
+
+
+def _eq_tolerance(problem: FlatProblem, run: Run, scales: Scales) -> Array:
+    (x, values, violation), tolerance = run.best, scales.eq_tolerances(problem)
+    if not problem.num_eq:
+        return tolerance
+    # The scales have moved a little since x was accepted under them.
+    misses = jnp.abs(problem.eq_of(values)) + 4 * roundoff(x) * problem.eq_of(scales.rows)
+    return jnp.where(violation == 0, jnp.maximum(tolerance, 2 * misses), tolerance)
 
 
 def final_status(run: Run, certificate: Certificate, given: Tolerances) -> Array:
@@ -49,5 +99,7 @@ def final_status(run: Run, certificate: Certificate, given: Tolerances) -> Array
         holds &= certificate.residual <= given.eps
     if given.delta is not None:
         distance = jnp.max(norm(certificate.points - x[None, :]))
+        if certificate.kinks is not None:
+            distance = jnp.maximum(distance, certificate.kinks.radius)
         holds &= distance <= given.delta + 4 * roundoff(x) * (norm(x) + given.delta)
     return jnp.where((run.status == Status.KKT) & ~holds, count(Status.STALLED), run.status)

@@ -79,9 +79,10 @@ def _read_format_2(arrays: Mapping[str, Any]) -> Workspace:
     _require(arrays, ["result.best.x", "result.status"])
     named = {name: jnp.asarray(arrays[name]) for name in arrays if "." in name}
 
-    def pack(named: dict[str, Array]) -> Workspace:
+    def pack_one(named: dict[str, Array]) -> Workspace:
         return Workspace.pack(named, named["result.best.x"].dtype)
 
+    pack: Any = pack_one
     for _ in range(np.ndim(arrays["status"])):
         pack = jax.vmap(pack)
     return jax.jit(pack)(named)

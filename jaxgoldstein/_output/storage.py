@@ -21,6 +21,7 @@ from jaxgoldstein._output.workspace import Workspace
 
 Entries = Mapping[str, Array]
 
+_KINKS = "result.certificate.kinks"
 _VISIBLE = ("status", "num_evals", "num_steps", "best", "history")
 
 
@@ -39,44 +40,64 @@ def entries_of(task: Task, state: State, like: Run, name: str) -> Entries:
     workspace = state.workspace
     entries = workspace if isinstance(workspace, Workspace) else _migrate(task, workspace, like)
     if entries is None or not _belongs(task, entries, like):
-        raise ValueError(
-            f"`{name}` does not fit this solve. It must come from a single problem with the same "
-            "shapes, dtype, constraints, `method` and `history`; for a batch, use `jax.vmap`."
-        )
+        raise _unfit(name)
     return entries
 
 
 def load_run(task: Task, entries: Entries, like: Run, begin: Callable[[Array], Run]) -> Run:
     """The stored run. If its scratch cannot be used, `begin` gives new scratch at its point."""
-    run = _whole_run(task, entries, like)
-    if run is not None:
-        return run
+    run, had_lead = _main_run(task, entries, like), _has(entries, "scratch.lead")
+    same_lead = had_lead == (like.lead is not None) and _holds(entries, "scratch.lead", like.lead)
+    if run is not None and same_lead:
+        return run._replace(lead=_load(entries, "scratch.lead", like.lead))
     visible = _load(entries, "result", _visible(like))
-    run = begin(visible["best"].x)._replace(**visible)
-    return run._replace(round=run.round._replace(first_eval=run.num_evals))
+    begun = begin(visible["best"].x)
+    if run is not None and begun.lead is not None and not had_lead:
+        # The solve began without a lead, and goes on as it would have.
+        return run._replace(lead=begun.lead._replace(is_on=jnp.zeros_like(run.searched)))
+    first_round = begun.round._replace(first_eval=visible["num_evals"])
+    return begun._replace(**visible, round=first_round)
 
 
-def load_findings(task: Task, entries: Entries, like: Run) -> Findings:
-    return _load(entries, "result", _findings_like(task, like))
+def load_findings(task: Task, entries: Entries, like: Run, name: str) -> Findings:
+    shapes = _findings_like(task, like)
+    findings, kinks = _load(entries, "result", _without_kinks(shapes)), shapes.certificate.kinks
+    if not _has(entries, _KINKS):
+        kinks = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), kinks)
+    elif kinks is not None and _holds(entries, _KINKS, kinks):
+        kinks = _load(entries, _KINKS, kinks)
+    else:
+        raise _unfit(name)
+    return findings._replace(certificate=findings.certificate._replace(kinks=kinks))
 
 
-def load_accelerator(task: Task, entries: Entries, like: Run) -> Any:
-    """The accelerator's stored scratch, or None if it cannot be used."""
-    prefix = _scratch_prefixes(task.method)["accelerator"]
-    usable = _holds(entries, prefix, like.accelerator)
-    return _load(entries, prefix, like.accelerator) if usable else None
+def load_accelerators(task: Task, entries: Entries, like: Run) -> Run:
+    """`like`, with the stored accelerator and lead; each is None if it cannot be used."""
+
+    def usable(field: str) -> Any:
+        prefix, part = _scratch_prefixes(task.method)[field], getattr(like, field)
+        return _load(entries, prefix, part) if _holds(entries, prefix, part) else None
+
+    return like._replace(accelerator=usable("accelerator"), lead=usable("lead"))
+
+
+def _unfit(name: str) -> ValueError:
+    return ValueError(
+        f"`{name}` does not fit this solve. It must come from a single problem with the same "
+        "shapes, dtype, constraints, `method` and `history`; for a batch, use `jax.vmap`."
+    )
 
 
 def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | None:
     """Format 1 kept no findings, but all that they follow from."""
     entries = format1.name_entries(task, workspace, like) or {}
-    run = _whole_run(task, entries, like)
+    run = _main_run(task, entries, like)
     return None if run is None else entries | _named("result", findings_of(task, run)._asdict())
 
 
-def _whole_run(task: Task, entries: Entries, like: Run) -> Run | None:
+def _main_run(task: Task, entries: Entries, like: Run) -> Run | None:
     prefixes = {field: f"result.{field}" for field in _VISIBLE} | _scratch_prefixes(task.method)
-    parts = [(prefixes[field], part) for field, part in like._asdict().items()]
+    parts = [(prefixes[field], part) for field, part in like._replace(lead=None)._asdict().items()]
     if not all(_holds(entries, *part) for part in parts):
         return None
     return Run(*(_load(entries, *part) for part in parts))
@@ -86,11 +107,21 @@ def _findings_like(task: Task, like: Run) -> Findings:
     return jax.eval_shape(lambda run: findings_of(task, run), like)
 
 
+def _without_kinks(findings: Findings) -> Findings:
+    return findings._replace(certificate=findings.certificate._replace(kinks=None))
+
+
+def _has(entries: Entries, prefix: str) -> bool:
+    return any(name.startswith(f"{prefix}.") for name in entries)
+
+
 def _belongs(task: Task, entries: Entries, like: Run) -> bool:
     searches = {name.split(".")[2] for name in entries if name.startswith("scratch.search.")}
     return (
-        _holds(entries, "result", _visible(like) | _findings_like(task, like)._asdict())
-        and ("result.history.stride" in entries) == (like.history is not None)
+        _holds(
+            entries, "result", _visible(like) | _without_kinks(_findings_like(task, like))._asdict()
+        )
+        and _has(entries, "result.history") == (like.history is not None)
         and ("result.multipliers.lower" in entries) == task.problem.bounded
         and (not searches or task.method.search.name in searches)
     )

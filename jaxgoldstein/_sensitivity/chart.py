@@ -68,10 +68,14 @@ class Chart(NamedTuple):
         return one_hot(count(0), values.size) | self.is_equality() | (values > -resolution(values))
 
     def _problem_at(self, s: Array) -> FlatProblem:
-        leaves, treedef = jax.tree.flatten(self.problem)
-        for position, change in self.drift.items():
-            leaves[position] = leaves[position] + s.astype(change.dtype) * change
-        return jax.tree.unflatten(treedef, leaves)
+        leaves = jax.tree.leaves(self.problem)
+        moved = {k: leaves[k] + s.astype(change.dtype) * change for k, change in self.drift.items()}
+        return with_leaves(self.problem, moved)
+
+
+def with_leaves(problem: FlatProblem, changed: dict[int, Array]) -> FlatProblem:
+    leaves, treedef = jax.tree.flatten(problem)
+    return jax.tree.unflatten(treedef, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 @jax.jit
@@ -93,8 +97,8 @@ def slopes(chart: Chart, point: Array, direction: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda p: linearize(chart.values, p, direction).slope, (point,), (-point,))
 
 
-def chart_at(problem: FlatProblem, x: Array, extent: Array, varied: list[int]) -> Chart:
-    """The chart for derivatives with respect to the problem's leaves at the positions `varied`."""
+def drift_of(problem: FlatProblem, extent: Array, varied: list[int]) -> dict[int, Array]:
+    """A generic change of the problem's leaves at the positions `varied`."""
     leaves, drift = jax.tree.leaves(problem), {}
     for position in varied:
         leaf = leaves[position]
@@ -102,6 +106,12 @@ def chart_at(problem: FlatProblem, x: Array, extent: Array, varied: list[int]) -
         size = positive_or_one(jnp.maximum(size, jnp.mean(size)))
         is_bound = position >= len(problem.parameters)
         drift[position] = (extent if is_bound else size) * generic(size, 100 + position)
+    return drift
+
+
+def chart_at(problem: FlatProblem, x: Array, extent: Array, varied: list[int]) -> Chart:
+    """The chart for derivatives with respect to those leaves."""
+    drift = drift_of(problem, extent, varied)
     units = jnp.concatenate(
         [jnp.ones(problem.num_values, x.dtype), *[extent] * 2 * problem.bounded]
     )

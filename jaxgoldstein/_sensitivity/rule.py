@@ -8,11 +8,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxgoldstein._core.problem import FlatProblem, Scales
+from jaxgoldstein._jax.control import cond
 from jaxgoldstein._output.result import Result
+from jaxgoldstein._sensitivity import slopes
 from jaxgoldstein._sensitivity.chart import chart_at, generic
 from jaxgoldstein._sensitivity.sensitivity import analyse, push_forward
 
-MAX_SIZE = 1000  # the rule factorises n×n matrices, and its hulls must have room for n + 4 pieces
+MAX_SIZE = 1000  # for witnesses: their rule factorises n×n matrices, and keeps n + 4 pieces
 
 
 @jax.custom_jvp
@@ -23,19 +25,7 @@ def with_derivatives(problem: FlatProblem, start: Array, scales: Scales, result:
 
 def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
     problem, _, scales, result = lax.stop_gradient(primals)
-    if problem.size > MAX_SIZE:
-        raise ValueError(
-            f"A solve can be differentiated for up to {MAX_SIZE:,} variables, and `x0` has "
-            f"{problem.size:,}. To treat its result as a constant, pass `x0`, `args`, `bounds` and "
-            "any arrays that the functions close over through `jax.lax.stop_gradient`."
-        )
-    varied = _perturbed(tangents[0])
-    chart = chart_at(problem, result.x, scales.extent(result.x), list(varied))
-    found = analyse(chart, result.certificate)
-    has_fun = found.has_fun & result.success
-    # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
-    fun, x, same = push_forward(found, {k: jnp.where(has_fun, t, 0) for k, t in varied.items()})
-    has_fun &= same
+    fun, x, has_fun, has_x = _tangents(problem, scales, result, _perturbed(tangents[0]))
     # The start decides nothing about a solution that has derivatives, but does about any other.
     signal = _signal(tangents[:2], result.x.dtype)
     one = _not_differentiable(primals[:2], jnp.ones_like(result.fun))
@@ -52,13 +42,42 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, 
             return zero(leaf)
         return _nan_unless_zero(jnp.broadcast_to(signal, leaf.shape).astype(leaf.dtype))
 
-    fun, x = where_known(has_fun, fun), where_known(has_fun & found.has_x, x)
+    fun, x = where_known(has_fun, fun), where_known(has_x, x)
     state = jax.tree.map(zero, result.state)._replace(x=x, fun=fun)
     others = jax.tree.map(unknown, result._replace(x=None, fun=None, state=None))
     return with_derivatives(*primals), others._replace(x=x, fun=fun, state=state)
 
 
 with_derivatives.defjvp(_rule, symbolic_zeros=True)
+
+
+def _tangents(
+    problem: FlatProblem, scales: Scales, result: Result, varied: dict[int, Array]
+) -> tuple[Array, Array, Array, Array]:
+    """Those of the value and of x, and whether each exists."""
+    kinks = result.certificate.kinks
+
+    def by_pieces() -> tuple[Array, Array, Array, Array]:
+        chart = chart_at(problem, result.x, scales.extent(result.x), list(varied))
+        found = analyse(chart, result.certificate)
+        has_fun = found.has_fun & result.success
+        # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
+        fun, x, same = push_forward(found, {k: jnp.where(has_fun, t, 0) for k, t in varied.items()})
+        return fun, x, has_fun & same, has_fun & same & found.has_x
+
+    def by_slopes() -> tuple[Array, Array, Array, Array]:
+        return slopes.push_forward(problem, scales, result, varied)
+
+    if problem.size <= MAX_SIZE:
+        return by_pieces() if kinks is None else cond(kinks.used, by_slopes, by_pieces)
+    if kinks is None:
+        raise ValueError(
+            f"Above {MAX_SIZE:,} variables, a solve can be differentiated only with the default "
+            f"method, and if all of its kinks take multipliers. `x0` has {problem.size:,}. To "
+            "treat its result as a constant, pass `x0`, `args`, `bounds` and any arrays that the "
+            "functions close over through `jax.lax.stop_gradient`."
+        )
+    return by_slopes()
 
 
 def _perturbed(tangents: Any) -> dict[int, Array]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxgoldstein._core.arrays import count, dot, one_hot
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.certificate import Certificate
-from jaxgoldstein._sensitivity.chart import Chart, generic, piece, resolution
+from jaxgoldstein._sensitivity.chart import Chart, generic, piece, resolution, with_leaves
 from jaxgoldstein._sensitivity.pieces import Pieces, Seeds, find_pieces
 from jaxgoldstein._sensitivity.system import System, linearise
 
@@ -113,11 +113,11 @@ def _verdicts(pieces: Pieces, systems: System) -> tuple[Array, Array]:
 def push_forward(found: Sensitivity, tangents: dict[int, Array]) -> tuple[Array, Array, Array]:
     """The tangents of the value and of x, and whether the pieces met were those found before."""
     chart = found.chart
-    leaves, treedef = jax.tree.flatten(chart.problem)
+    leaves = jax.tree.leaves(chart.problem)
     pieces = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found.pieces[:3])
 
     def sample_all(varied: dict[int, Array]) -> tuple[Array, Array]:
-        problem = jax.tree.unflatten(treedef, [varied.get(i, a) for i, a in enumerate(leaves)])
+        problem = with_leaves(chart.problem, varied)
         # Without recomputation, a reverse pass would store every piece's intermediate values.
         sample = jax.checkpoint(lambda at: piece(chart._replace(problem=problem), *at))
         return lax.map(sample, pieces[:2])

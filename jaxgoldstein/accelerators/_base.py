@@ -44,6 +44,10 @@ class Accelerator(abc.ABC):
     def update(self, problem: FlatProblem, state: Any, at_proposal: Linearization) -> Any:
         """The next state, given the functions at `state.proposal.x`."""
 
+    def hint(self, state: Any) -> Any:
+        """What it has learned that its own search can use."""
+        return None
+
     def warm(self, problem: FlatProblem, state: Any, previous: Any) -> Any:
         """A first state that uses what a solve of a nearby problem learned."""
         return state

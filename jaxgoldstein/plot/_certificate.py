@@ -26,6 +26,8 @@ def certificate(result: Result, *, ax: Any = None) -> Any:
     A marker's area grows with its weight, and an equality's gradient takes its weight's sign. With
     more than two variables this is a projection; the title gives the true length of ζ.
 
+    A certificate of slopes has no witnesses. Its three terms are drawn against ε instead.
+
     Args:
         result: Of a single solve.
         ax: The matplotlib axes to draw on.
@@ -33,6 +35,9 @@ def certificate(result: Result, *, ax: Any = None) -> Any:
     check_drawable(result)
     if result.status.ndim:
         raise ValueError("`certificate` draws a single solve. Pick one with `jaxgoldstein.best`.")
+    kinks = result.certificate.kinks
+    if kinks is not None and kinks.used and np.isfinite(kinks.length):
+        return _bound(result, axes_or_new(ax))
     used = np.asarray(result.certificate.weights) != 0
     if not used.any():
         raise ValueError(f"This result, {Status(int(result.status)).name}, has no witnesses.")
@@ -63,6 +68,25 @@ def certificate(result: Result, *, ax: Any = None) -> Any:
     ax.set_title(f"{Status(int(result.status)).name}: {figures}")
     ax.margins(0.1)
     ax.set_aspect("equal", adjustable="datalim")
+    legend_beside(ax)
+    return ax
+
+
+def _bound(result: Result, ax: Any) -> Any:
+    found, kinks = result.certificate, result.certificate.kinks
+    assert kinks is not None
+    terms = {
+        "length": kinks.length,
+        "gap / radius": kinks.gap / kinks.radius,
+        "curvature × radius / 2": kinks.curvature * kinks.radius / 2,
+        "their sum": found.kkt_residual,
+    }
+    ax.barh(list(terms), np.array(list(terms.values()), float), color=["C0"] * 3 + ["C1"])
+    ax.axvline(float(found.eps), color="black", linestyle="--", label="ε")
+    ax.set_xscale("symlog", linthresh=float(found.eps) * 1e-4 or 1)
+    ax.invert_yaxis()
+    name = Status(int(result.status)).name
+    ax.set_title(f"{name}: {kinks.slopes.size:,} slopes, δ = {found.delta:.2g}")
     legend_beside(ax)
     return ax
 

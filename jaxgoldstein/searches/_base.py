@@ -1,13 +1,15 @@
 """What the outer loop asks of a search, the paper's subroutine 𝒜."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import count
 from jaxgoldstein._core.problem import FlatProblem, Scales
+
+Evidence = TypeVar("Evidence")
 
 
 class Verdict:
@@ -34,6 +36,7 @@ class Request(NamedTuple):
     scales: Scales
     setbacks: Array  # rounds in a row that have led nowhere
     key: Array  # raw key data, new for each search
+    hint: Any = None  # from the accelerator
 
 
 class Outcome(NamedTuple):
@@ -56,7 +59,7 @@ class Witnesses(NamedTuple):
     eps: Array  # the tolerance met: by ‖ζ‖ under FRITZ_JOHN, and otherwise by ‖ζ‖/γ₀
 
 
-class Search(abc.ABC):
+class Search(abc.ABC, Generic[Evidence]):
     """Finds a step of length δ that lowers h_x, or a certificate. A state has a field `outcome`."""
 
     name: ClassVar[str]  # under which a saved state holds its scratch
@@ -75,8 +78,8 @@ class Search(abc.ABC):
         """Go on until there is a verdict, or `outcome.num_evals` would pass `budget`."""
 
     @abc.abstractmethod
-    def witnesses(self, problem: FlatProblem, request: Request, state: Any) -> Witnesses:
-        """The best witnesses found so far."""
+    def evidence(self, problem: FlatProblem, request: Request, state: Any) -> Evidence:
+        """The best case for stationarity found so far."""
 
     def uses_inequalities(self, problem: FlatProblem, state: Any) -> Array:
         """Whether any witness belongs to an inequality. A state keeps its witnesses in `hull`."""

@@ -11,10 +11,10 @@ from jaxgoldstein.oracles._rules.elementwise import diagonal
 from jaxgoldstein.oracles._rules.general import general
 from jaxgoldstein.oracles._rules.linear import linear_map
 from jaxgoldstein.oracles._rules.norms import modulus
-from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_real, value_of
+from jaxgoldstein.oracles._tape import Node, Step, Tape, is_real, value_of
 
 
-def _abs(tape: Tape, step: Step) -> list[Any]:
+def absolute(tape: Tape, step: Step) -> list[Any]:
     (a,) = step.inputs
     if not is_real(a.value):
         return modulus(tape, step)
@@ -42,18 +42,18 @@ def _better(tape: Tape, a: Any, b: Any, largest: bool) -> Any:
     return _choose(tape, first, a, b)
 
 
-def _pairwise(tape: Tape, step: Step) -> list[Any]:
+def pairwise(tape: Tape, step: Step) -> list[Any]:
     if not is_real(step.eqn.outvars[0].aval):
         return general(tape, step)
     return [_better(tape, step.inputs[0], step.inputs[1], step.name == "max")]
 
 
-def _clamp(tape: Tape, step: Step) -> list[Any]:
+def clamp(tape: Tape, step: Step) -> list[Any]:
     low, a, high = step.inputs
     return [_better(tape, _better(tape, a, low, largest=True), high, largest=False)]
 
 
-def _reduce(tape: Tape, step: Step) -> list[Any]:
+def reduce(tape: Tape, step: Step) -> list[Any]:
     (a,), axes = step.inputs, step.params["axes"]
     shape = a.value.shape
     if not is_real(a.value):
@@ -66,13 +66,3 @@ def _reduce(tape: Tape, step: Step) -> list[Any]:
     kept = [i for i in range(len(shape)) if i not in axes]
     chosen = flat_index(shape, axes) == lax.broadcast_in_dim(index, shape, kept)
     return [linear_map(tape, lambda t: lax.reduce_sum(jnp.where(chosen, t, 0), axes), a)]
-
-
-RULES: dict[str, Rule] = {
-    "abs": _abs,
-    "max": _pairwise,
-    "min": _pairwise,
-    "clamp": _clamp,
-    "reduce_max": _reduce,
-    "reduce_min": _reduce,
-}

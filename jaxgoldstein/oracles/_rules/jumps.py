@@ -15,7 +15,7 @@ from jaxgoldstein.oracles._order import exceeds, frozen_keys, keys_of, winner
 from jaxgoldstein.oracles._rules.elementwise import elementwise
 from jaxgoldstein.oracles._rules.general import general
 from jaxgoldstein.oracles._rules.linear import linear
-from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_inexact, is_real
+from jaxgoldstein.oracles._tape import Node, Step, Tape, is_inexact, is_real
 
 
 def _motion(tape: Tape, a: Any, b: Any = 0.0) -> tuple[jax.Array, jax.Array]:
@@ -37,7 +37,7 @@ def _is_infinite_constant(a: Any) -> bool:
     return not isinstance(a, Node | jax.core.Tracer) and bool(np.isinf(np.asarray(a)).all())
 
 
-def _compare(tape: Tape, step: Step) -> list[Any]:
+def compare(tape: Tape, step: Step) -> list[Any]:
     (a, b), (here,) = step.inputs, step.bind(*step.values)
     # The last two cases are how isnan and isinf are written.
     if not _follows(tape, step) or a is b or any(map(_is_infinite_constant, (a, b))):
@@ -48,7 +48,7 @@ def _compare(tape: Tape, step: Step) -> list[Any]:
     return _jump(tape, tied & (rises | falls), outcomes[step.name[:2]], here)
 
 
-def _sign(tape: Tape, step: Step) -> list[Any]:
+def sign(tape: Tape, step: Step) -> list[Any]:
     (a,) = step.inputs
     if not is_real(a.value):
         return general(tape, step)
@@ -82,7 +82,7 @@ def search_sorted(tape: Tape, step: Step) -> list[Any]:
     return [ahead]
 
 
-def _round(tape: Tape, step: Step) -> list[Any]:
+def rounding(tape: Tape, step: Step) -> list[Any]:
     """floor, ceil, round, and conversion to an integer."""
     (a,), (here,) = step.inputs, step.bind(*step.values)
     if not _follows(tape, step):
@@ -95,11 +95,11 @@ def _round(tape: Tape, step: Step) -> list[Any]:
     return _jump(tape, at_step, ahead, here)
 
 
-def _convert(tape: Tape, step: Step) -> list[Any]:
-    return (linear if is_inexact(step.eqn.outvars[0].aval) else _round)(tape, step)
+def convert(tape: Tape, step: Step) -> list[Any]:
+    return (linear if is_inexact(step.eqn.outvars[0].aval) else rounding)(tape, step)
 
 
-def _remainder(tape: Tape, step: Step) -> list[Any]:
+def remainder(tape: Tape, step: Step) -> list[Any]:
     (a, divisor), (out,) = step.inputs, elementwise(tape, step)
     if tape.jumps.follow and not isinstance(divisor, Node):
         # A remainder has the sign of the dividend, so it wraps round when that shrinks.
@@ -109,19 +109,9 @@ def _remainder(tape: Tape, step: Step) -> list[Any]:
     return [out]
 
 
-def _arg_extreme(tape: Tape, step: Step) -> list[Any]:
+def arg_extreme(tape: Tape, step: Step) -> list[Any]:
     (a,), (here,) = step.inputs, step.bind(*step.values)
     if not _follows(tape, step):
         return [here]
     ahead = winner(frozen_keys(tape, a), step.params["axes"], step.name == "argmax")
     return _jump(tape, ~jnp.isnan(a.value).any(step.params["axes"]), ahead.astype(here.dtype), here)
-
-
-RULES: dict[str, Rule] = {
-    **dict.fromkeys(["gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to"], _compare),
-    **dict.fromkeys(["floor", "ceil", "round"], _round),
-    **dict.fromkeys(["argmax", "argmin"], _arg_extreme),
-    "sign": _sign,
-    "convert_element_type": _convert,
-    "rem": _remainder,
-}

@@ -15,6 +15,7 @@ from jaxgoldstein._jax.jaxprs import (
     evaluate,
     live_equations,
     open_jaxpr,
+    scan_parts,
     variables,
 )
 from jaxgoldstein.oracles._rules.bodies import (
@@ -49,7 +50,7 @@ def _hoist(
     return values, Fragment([*needed, *jaxpr.invars[len(fixed) :]], inside, jaxpr.outvars)
 
 
-def _loop_activity(
+def loop_activity(
     body: Any, fixed: Sequence[Any], carry: Sequence[Any], slices: Sequence[Any] = ()
 ) -> list[bool]:
     """Which outputs of a loop's body depend on x after any number of steps."""
@@ -79,26 +80,16 @@ class _StoredPullback:
         return jax.core.eval_jaxpr(self._jaxpr, consts, *cotangents)
 
 
-def _count_unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-
 def _added(totals: Sequence[Any], terms: Sequence[Any]) -> list[Any]:
     return [a + b for a, b in zip(totals, terms, strict=True)]
 
 
 def _scan(tape: Tape, step: Step) -> list[Any]:
-    # The parameters that hold these counts differ between versions of JAX; the shapes do not.
-    jaxpr, _ = open_jaxpr(step.params["jaxpr"])
-    num_carry = _count_unstacked(step.eqn.outvars, jaxpr.outvars)
-    first_slice = _count_unstacked(step.eqn.invars, jaxpr.invars)
-    first_carry = first_slice - num_carry
-    carry, slices = step.inputs[first_carry:first_slice], step.inputs[first_slice:]
+    constants, carry, slices = scan_parts(step.eqn, step.inputs)
+    num_carry = len(carry)
     used = [True] * num_carry + step.used[num_carry:]
-    fixed, body = _hoist(tape, step.params["jaxpr"], step.inputs[:first_carry], used)
-    active = [
-        a and b for a, b in zip(_loop_activity(body, fixed, carry, slices), used, strict=True)
-    ]
+    fixed, body = _hoist(tape, step.params["jaxpr"], constants, used)
+    active = [a and b for a, b in zip(loop_activity(body, fixed, carry, slices), used, strict=True)]
     carried, packed_fixed, pullback = active[:num_carry], pack(tape, fixed), _StoredPullback()
     scan = functools.partial(lax.scan, length=step.params["length"], unroll=step.params["unroll"])
 
@@ -135,7 +126,7 @@ def _while(tape: Tape, step: Step) -> list[Any]:
     first_fixed, body = step.params["cond_nconsts"], step.params["body_jaxpr"]
     first_carry = first_fixed + step.params["body_nconsts"]
     fixed, carry = step.inputs[first_fixed:first_carry], step.inputs[first_carry:]
-    active, flag = _loop_activity(body, fixed, carry), JumpFlag(tape, step)
+    active, flag = loop_activity(body, fixed, carry), JumpFlag(tape, step)
     packed_fixed, start = pack(tape, fixed), pack(tape, carry, active)
 
     def visit_from(state: list[Any]) -> Visit:

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxgoldstein.oracles._rules.elementwise import diagonal, elementwise, scale_by
 from jaxgoldstein.oracles._rules.general import general, known_finite
-from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_real
+from jaxgoldstein.oracles._tape import Node, Step, Tape, is_real
 
 # Steps that commute with scaling all their varying inputs, provided that the others are zero.
 _JOINING = frozenset(["add", "add_any", "concatenate", "max", "scatter-add", "select_n", "stack"])
@@ -156,7 +156,7 @@ def _with_apex(
     )
 
 
-def _root(tape: Tape, step: Step) -> list[Any]:
+def root(tape: Tape, step: Step) -> list[Any]:
     """sqrt, cbrt or pow, which may be the last step of a norm."""
     power, total = _exponent(step), step.inputs[0]
     if power is None or not 0 < power < 1 or not is_real(total.value):
@@ -166,21 +166,23 @@ def _root(tape: Tape, step: Step) -> list[Any]:
     if form is None or not math.isclose(form.degree * power, 1, rel_tol=1e-6):
         return elementwise(tape, step)
 
-    def root(a: jax.Array) -> jax.Array:
+    def power_of(a: jax.Array) -> jax.Array:
         return step.bind(a, *step.values[1:])[0]
 
     def cone(*bases: jax.Array) -> jax.Array:
         a = form.at(*bases)
-        height = lax.stop_gradient(root(a))
+        height = lax.stop_gradient(power_of(a))
         is_smooth = abs(height) > 0
-        return jnp.where(is_smooth, root(jnp.where(is_smooth, a, 1)), height)
+        return jnp.where(is_smooth, power_of(jnp.where(is_smooth, a, 1)), height)
 
     apex = (total.value == 0) & form.is_homogeneous()
     for tangent in total.tangents:
         # Terms that cancel, as in x² − y², leave a slope. Squares that underflow leave almost none.
         apex &= abs(tangent) <= jnp.finfo(tangent.dtype).tiny ** 0.25
     safe = jnp.where(apex, 1, total.value)
-    value, partial = (jnp.where(apex, 0, a) for a in jax.jvp(root, (safe,), (jnp.ones_like(safe),)))
+    value, partial = (
+        jnp.where(apex, 0, a) for a in jax.jvp(power_of, (safe,), (jnp.ones_like(safe),))
+    )
     away = diagonal(tape, value, [total], [scale_by(partial)])
     return [_with_apex(tape, away, apex, cone, form.bases)]
 
@@ -208,6 +210,3 @@ def modulus(tape: Tape, step: Step) -> list[Any]:
     (away,) = general(tape, step._replace(inputs=[moved if a is first else a for a in step.inputs]))
     away.value = flushed(away.value)
     return [_with_apex(tape, away, away.value == 0, cone, bases)]
-
-
-RULES: dict[str, Rule] = dict.fromkeys(["sqrt", "cbrt", "pow"], _root)

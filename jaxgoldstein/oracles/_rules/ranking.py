@@ -11,7 +11,7 @@ from jax import lax
 from jaxgoldstein.oracles._order import NOWHERE, contest, flat_index, frozen_keys, losers
 from jaxgoldstein.oracles._rules.general import general
 from jaxgoldstein.oracles._rules.linear import linear_map
-from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape, is_real, value_of
+from jaxgoldstein.oracles._tape import Node, Step, Tape, is_real, value_of
 
 
 def _take(tape: Tape, a: Any, index: jax.Array, axis: int) -> Any:
@@ -24,7 +24,7 @@ def _note_ties(tape: Tape, ordered: jax.Array, axis: int) -> None:
     tape.jumps.note(later == earlier)
 
 
-def _sort(tape: Tape, step: Step) -> list[Any]:
+def sort(tape: Tape, step: Step) -> list[Any]:
     axis, sort_keys = step.params["dimension"], step.inputs[: step.params["num_keys"]]
     shape = jnp.shape(step.values[0])
     if 0 in shape or any(isinstance(a, Node) and not is_real(a.value) for a in sort_keys):
@@ -41,7 +41,7 @@ def _sort(tape: Tape, step: Step) -> list[Any]:
     return [_take(tape, a, index, axis) if used else None for a, used in pairs]
 
 
-def _top_k(tape: Tape, step: Step) -> list[Any]:
+def top_k(tape: Tape, step: Step) -> list[Any]:
     (a,) = step.inputs
     axis = step.params.get("axis", a.value.ndim - 1)
     if tape.num_tangents and a.value.size and (tape.jumps.follow or not step.used[1]):
@@ -56,7 +56,7 @@ def _top_k(tape: Tape, step: Step) -> list[Any]:
     return [_take(tape, a, index, axis), index]
 
 
-def _running(tape: Tape, step: Step) -> list[Any]:
+def running(tape: Tape, step: Step) -> list[Any]:
     (a,), axis = step.inputs, step.params["axis"]
     if not is_real(a.value):
         return general(tape, step)
@@ -66,7 +66,7 @@ def _running(tape: Tape, step: Step) -> list[Any]:
     return [_take(tape, a, index, axis)]
 
 
-def _pool(tape: Tape, step: Step) -> list[Any]:
+def pool(tape: Tape, step: Step) -> list[Any]:
     (a,), largest = step.inputs, step.name == "reduce_window_max"
     keys, shape = frozen_keys(tape, a), a.value.shape
     entries = (*keys, flat_index(shape, range(len(shape))))
@@ -78,7 +78,7 @@ def _pool(tape: Tape, step: Step) -> list[Any]:
     return [out]
 
 
-def _scatter_extreme(tape: Tape, step: Step) -> list[Any]:
+def scatter_extreme(tape: Tape, step: Step) -> list[Any]:
     """`.at[].max` and `segment_max`: sort every candidate, and give each place its last one."""
     operand, indices, updates = step.inputs
     shape, update_shape = jnp.shape(step.values[0]), jnp.shape(step.values[2])
@@ -105,12 +105,3 @@ def _scatter_extreme(tape: Tape, step: Step) -> list[Any]:
     ordered, *_, order = lax.sort((*keys, flat_index(places.shape, [0])), num_keys=len(keys))
     index = order[jnp.searchsorted(ordered, places[:size], side="right") - 1]
     return [linear_map(tape, lambda t: t[index].reshape(shape), candidates)]
-
-
-RULES: dict[str, Rule] = {
-    "sort": _sort,
-    "top_k": _top_k,
-    **dict.fromkeys(["cummax", "cummin"], _running),
-    **dict.fromkeys(["reduce_window_max", "reduce_window_min"], _pool),
-    **dict.fromkeys(["scatter-max", "scatter-min"], _scatter_extreme),
-}

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxgoldstein.oracles._rules.general import general
 from jaxgoldstein.oracles._rules.linear import linear_map
-from jaxgoldstein.oracles._tape import Node, Rule, Step, Tape
+from jaxgoldstein.oracles._tape import Node, Step, Tape
 
 _product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -133,7 +133,7 @@ def _is_whole(step: Step) -> bool:
     return 0 not in shape and step.params.get("subset_by_index") in (None, (0, min(shape[-2:])))
 
 
-def _eigh(tape: Tape, step: Step) -> list[Any]:
+def eigh(tape: Tape, step: Step) -> list[Any]:
     if step.used[0] or not _is_whole(step) or not step.params["sort_eigenvalues"]:
         return general(tape, step)
     (a,) = step.inputs
@@ -142,13 +142,10 @@ def _eigh(tape: Tape, step: Step) -> list[Any]:
     return [None, _values_node(tape, a, spectrum)]
 
 
-def _svd(tape: Tape, step: Step) -> list[Any]:
+def svd(tape: Tape, step: Step) -> list[Any]:
     if any(step.used[1:]) or not _is_whole(step):
         return general(tape, step)
     (a,) = step.inputs
     spectrum = _matched(_singular_spectrum(a.value), a, _split_singular_values, 0)
     descending = linear_map(tape, lambda t: t[..., ::-1], _values_node(tape, a, spectrum))
     return [descending, *[None] * len(step.used[1:])]
-
-
-RULES: dict[str, Rule] = {"eigh": _eigh, "svd": _svd}

@@ -1,5 +1,9 @@
-"""Which rule each equation gets."""
+"""What each primitive is: a kink or a step, smooth, or a call of other primitives."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxgoldstein.oracles._kinks import pieces, rankings, roots
 from jaxgoldstein.oracles._rules import (
     branches,
     calls,
@@ -16,14 +20,47 @@ from jaxgoldstein.oracles._rules.general import general
 from jaxgoldstein.oracles._rules.watch import warn_if_kinked
 from jaxgoldstein.oracles._tape import Node, Rule, Step
 
+
+class Kink(NamedTuple):
+    derive: Rule  # gives the one-sided derivative
+    read: Callable[..., Any] | None  # gives it a multiplier or a guard; None if it takes neither
+
+
+def _each(names: str, derive: Rule, read: Any = None) -> dict[str, Kink]:
+    return dict.fromkeys(names.split(), Kink(derive, read))
+
+
+KINKS = {
+    **_each("abs", extrema.absolute, pieces.absolute),
+    **_each("max min", extrema.pairwise, pieces.pairwise),
+    **_each("clamp", extrema.clamp, pieces.clamp),
+    **_each("reduce_max reduce_min", extrema.reduce, rankings.extreme),
+    **_each("sort", ranking.sort, rankings.sort),
+    **_each("top_k", ranking.top_k, rankings.sort),
+    **_each("eigh", spectra.eigh, rankings.sort),
+    **_each("svd", spectra.svd, rankings.sort),
+    **_each("sqrt cbrt pow", norms.root, roots.power),
+    **_each("gt ge lt le eq ne", jumps.compare, pieces.switch),
+    **_each("sign", jumps.sign, pieces.switch),
+    **_each("lt_to le_to eq_to", jumps.compare),
+    **_each("floor ceil round", jumps.rounding),
+    **_each("argmax argmin", jumps.arg_extreme),
+    **_each("rem", jumps.remainder),
+    **_each("cummax cummin", ranking.running),
+    **_each("reduce_window_max reduce_window_min", ranking.pool),
+    **_each("scatter-max scatter-min", ranking.scatter_extreme),
+}
+
+# JAX's own derivative is right for these. Any primitive that is not listed may have a kink.
+_LEFT_TO_JAX = """and cholesky complex conj cumlogsumexp cumprod fft imag lu
+    lu_pivots_to_permutation not or real reduce_and reduce_or reduce_prod triangular_solve"""
+SMOOTH = frozenset([*elementwise.RULES, *linear.RULES, *_LEFT_TO_JAX.split()]).difference(KINKS)
+
 _RULES = {
     **elementwise.RULES,
     **linear.RULES,
-    **extrema.RULES,
-    **ranking.RULES,
-    **jumps.RULES,
-    **norms.RULES,
-    **spectra.RULES,
+    **{name: kink.derive for name, kink in KINKS.items()},
+    "convert_element_type": jumps.convert,
     **branches.RULES,
     **loops.RULES,
     **calls.RULES,

@@ -46,7 +46,7 @@ MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
 
 
 @dataclasses.dataclass(frozen=True)
-class Bundle(Search):
+class Bundle(Search[Witnesses]):
     name = "bundle"
     supports_equalities = True
 
@@ -80,7 +80,7 @@ class Bundle(Search):
             state,
         )
 
-    def witnesses(self, problem: FlatProblem, request: Request, state: BundleState) -> Witnesses:
+    def evidence(self, problem: FlatProblem, request: Request, state: BundleState) -> Witnesses:
         hull = state.hull
         points, gradients, weights, rows = hull.points, hull.gradients, hull.weights(), hull.rows
         if holds_bounds(problem):

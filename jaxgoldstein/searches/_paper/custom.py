@@ -52,7 +52,7 @@ class CustomState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Custom(Search):
+class Custom(Search[Witnesses]):
     function: Callable[..., Any]
 
     name = "custom"
@@ -84,7 +84,7 @@ class Custom(Search):
             state,
         )
 
-    def witnesses(self, problem: FlatProblem, request: Request, state: CustomState) -> Witnesses:
+    def evidence(self, problem: FlatProblem, request: Request, state: CustomState) -> Witnesses:
         found = (state.points, state.gradients, state.weights, state.rows)
         return as_witnesses(*found, request.tolerances, state.outcome.verdict)
 

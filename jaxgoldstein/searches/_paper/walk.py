@@ -65,7 +65,7 @@ class PaperState(NamedTuple):
     to_beat: Array  # the length of the hull's shortest vector as this replay began
 
 
-class PaperSearch(Search):
+class PaperSearch(Search[Witnesses]):
     """An inner loop that shortens ζ one subgradient at a time."""
 
     evals_per_iteration: ClassVar[int]
@@ -143,7 +143,7 @@ class PaperSearch(Search):
         )
         return state._replace(outcome=Outcome(verdict, walk.step, walk.step_values, walk.num_evals))
 
-    def witnesses(self, problem: FlatProblem, request: Request, state: PaperState) -> Witnesses:
+    def evidence(self, problem: FlatProblem, request: Request, state: PaperState) -> Witnesses:
         hull, verdict = state.hull, state.outcome.verdict
         return as_witnesses(
             hull.points, hull.gradients, _weights(state), hull.rows, request.tolerances, verdict

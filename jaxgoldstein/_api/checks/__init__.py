@@ -1,0 +1,1 @@
+"""What `verify` checks, for each kind of certificate."""

@@ -1,0 +1,95 @@
+"""What `verify` returns, and the checks that every certificate must pass."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgoldstein._core.arrays import (
+    all_finite,
+    norm,
+    roundoff,
+)
+from jaxgoldstein._core.problem import FlatProblem, violation
+from jaxgoldstein._jax.leaves import is_array, is_concrete
+from jaxgoldstein._output.certificate import Certificate
+from jaxgoldstein._output.result import Result
+
+_CHECKS = {
+    "status": "the status is KKT or FRITZ_JOHN",
+    "shapes": "the result has the shapes of this problem",
+    "feasible": "x is feasible",
+    "value": "`fun` is the objective at x",
+    "weights": "the weights have the right signs, and sum to 1",
+    "radius": "every witness is within `delta` of x",
+    "active": "every constraint with a weight is nearly active",
+    "gradients": "the stored gradients are the functions' own",
+    "stationary": "the residual is at most `eps`",
+    "figures": "the certificate's figures and the multipliers follow from the witnesses",
+}
+
+
+class Verification(NamedTuple):
+    """What `verify` found. Its truth value is `ok`, and printing it names any check that failed.
+
+    Attributes:
+        ok: Whether every check passed, so that the result's status is borne out.
+        checks: Each check's outcome, by name.
+        radius: The distance from x to the furthest witness, or the radius in which slopes are used.
+        residual: ‖ζ‖, from gradients computed afresh.
+        kkt_residual: ‖ζ‖/γ₀.
+    """
+
+    ok: Array
+    checks: dict[str, Array]
+    radius: Array
+    residual: Array
+    kkt_residual: Array
+
+    def __bool__(self) -> bool:
+        return bool(np.all(self.ok))
+
+    def __repr__(self) -> str:
+        if not (is_array(self.ok) and is_concrete(self.ok)):
+            return f"Verification(ok={self.ok!r}, ...)"
+        if np.ndim(self.ok):
+            return f"Verified: {np.sum(self.ok)} of {np.size(self.ok)} results."
+        if self.ok:
+            return (
+                f"Verified: subgradients within {self.radius:.2g} of x give a residual of "
+                f"{self.residual:.2g} (KKT residual {self.kkt_residual:.2g})."
+            )
+        failed = [claim for name, claim in _CHECKS.items() if not self.checks[name]]
+        return "Not verified. It is not so that:\n" + "\n".join(f"- {claim}" for claim in failed)
+
+
+def concluded(checks: dict[str, Array], radius: Array, derived: Certificate) -> Verification:
+    checks = {"shapes": jnp.ones((), bool)} | checks
+    ok = jnp.all(jnp.stack([checks[name] for name in _CHECKS]))
+    return Verification(ok, checks, radius, derived.residual, derived.kkt_residual)
+
+
+def misshapen(x: Array) -> Verification:
+    no, unknown = jnp.zeros((), bool), jnp.full((), jnp.nan, x.dtype)
+    checks = {name: no | (name != "shapes") for name in _CHECKS}
+    return Verification(no, checks, unknown, unknown, unknown)
+
+
+def check_point(
+    problem: FlatProblem, x: Array, values: Array, claim: Result, steepest: Array
+) -> dict[str, Array]:
+    """`steepest` is the size of f's gradient."""
+    stated, ulp = claim.certificate, roundoff(x)
+    inside = jnp.all(problem.bound_values(x) <= 0) & all_finite(x)
+    # Another compilation may round f differently by this much.
+    blur = ulp**0.6 * jnp.abs(values[0]) + 100 * ulp * steepest * (norm(x) + 1e3 * stated.delta)
+    return {
+        "feasible": (violation(problem, values, stated.eq_tolerance) == 0) & inside,
+        "value": jnp.abs(values[0] - claim.fun) <= blur + stated.eps * stated.delta,
+    }
+
+
+def agree(a: Array, b: Array, room: Array | float = 0.0) -> Array:
+    close = jnp.abs(a - b) <= roundoff(a) ** 0.5 * jnp.minimum(abs(a), abs(b)) + room
+    return jnp.all((a == b) | close)

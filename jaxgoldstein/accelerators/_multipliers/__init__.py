@@ -1,0 +1,1 @@
+"""The method of multipliers, with one for each kink. Begin with `accelerator.py`."""

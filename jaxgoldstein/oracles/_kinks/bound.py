@@ -1,0 +1,179 @@
+"""The bound on dist(0, ∂_δ L(x)) that slopes at the kinks give. docs/certificates.md proves it.
+
+Write each kink as ⟨s, z⟩ + e, with its *excess* e >= 0. The Lagrangian L is then a smooth function
+of x and e, with derivatives ζ in x and a in e. Within a radius r <= δ of x,
+
+    L(x′) >= L(x) + ⟨ζ, x′ − x⟩ − γ − ρ‖x′ − x‖²/2, where γ = max of Σ a⁺·e(x) + a⁻·e(x′),
+
+and so dist(0, ∂_δ L(x)) <= ‖ζ‖ + γ/r + ρr/2. The maximum in γ is taken over probes, and the
+negative curvature ρ by Lanczos' method: these two are estimates.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgoldstein._core.arrays import count, dot, noise, norm, positive_or_one, roundoff
+from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._jax.control import varying_with
+from jaxgoldstein.oracles._kinks.program import Pass, Program
+from jaxgoldstein.oracles._kinks.slopes import Slopes
+
+# A probe moves every variable by about REACH radii, either way in turn. It falls short of a given
+# plane in the ball about once in 12 times, so all of them do about once in 10⁹.
+NUM_PROBES, REACH = 16, 10
+LANCZOS_STEPS = 24
+
+
+class Duals(NamedTuple):
+    slopes: list[Array]  # for each of the program's `kinks`
+    weights: Array  # (num_values,) 1, then λ >= 0, then ν
+
+
+class Hint(NamedTuple):
+    """What the accelerator tells the search."""
+
+    duals: Duals
+    gradient: Array  # (n,) a subgradient of f near x, which gives ε its scale
+
+
+class Reading(NamedTuple):
+    """The program at one point."""
+
+    values: Array  # (num_values,)
+    gradient: Array  # (n,) ζ, without the bounds' terms
+    cotangents: list[Array]  # a
+    excesses: list[Array]  # e
+    guards: list[Array]
+
+
+class Probed(NamedTuple):
+    """What the probes have found so far."""
+
+    gap: Array  # γ; infinite if a guard has switched
+    steepness: Array  # (num_values,) an estimate of each function's Lipschitz constant
+
+
+class Proof(NamedTuple):
+    """dist(0, ∂_δ L(x)) <= length + gap/radius + curvature·radius/2."""
+
+    duals: Duals
+    forces: Array  # (2n,) the bounds' multipliers; empty without bounds
+    steepness: Array  # (num_values,)
+    delta: Array
+    eps: Array
+    radius: Array
+    length: Array
+    gap: Array  # with the cost of the constraints' slack
+    curvature: Array
+
+    def residual(self) -> Array:
+        total = self.length + self.gap / self.radius + self.curvature * self.radius / 2
+        return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+
+class Lagrangian(NamedTuple):
+    program: Program
+    problem: FlatProblem
+    duals: Duals
+
+    def weighted(self, x: Array, offsets: list[Array]) -> tuple[Array, Pass]:
+        """L without the bounds' terms, with these added to the kinks' values."""
+        given = list(zip(self.duals.slopes, offsets, strict=True))
+        run = self.program.run(self.problem, x, _with_slopes, given)
+        # A constraint without a multiplier may be infinite.
+        return jnp.sum(jnp.where(self.duals.weights != 0, self.duals.weights * run.values, 0)), run
+
+    def read(self, x: Array) -> Reading:
+        derive = jax.grad(self.weighted, (0, 1), has_aux=True)
+        (gradient, cotangents), (values, excesses, guards) = derive(x, self.program.outer_zeros(x))
+        return Reading(values, gradient, cotangents, excesses, guards)
+
+    def read_with_curvature(self, x: Array) -> tuple[Reading, Callable[[Array], Array]]:
+        """Also return the product with the Hessian in x."""
+
+        def gradient(x: Array) -> tuple[Array, Reading]:
+            reading = self.read(x)
+            return reading.gradient, reading
+
+        _, product, here = jax.linearize(gradient, x, has_aux=True)
+        return here, product
+
+    def probe(self, x: Array, here: Reading, radius: Array, index: Array, found: Probed) -> Probed:
+        """Take in the probe of this index."""
+        # Entries that are uniform on (−1, 1) have a variance of 1/3.
+        step = 3**0.5 * REACH * radius * noise(x, 101 + index // 2) * jnp.where(index % 2, -1, 1)
+        if self.problem.bounded:
+            lower, upper = self.problem.box(x)
+            step = jnp.clip(step, 0.999 * (lower - x), 0.999 * (upper - x))
+        there = self.read(self.problem.clip(x + step))
+        steady = jnp.ones((), bool)
+        for before, after in zip(here.guards, there.guards, strict=True):
+            steady &= jnp.all(jnp.abs(after - before) <= jnp.abs(before) / 2)
+        gap = jnp.where(steady, _payment(here, there), jnp.inf)
+        steepness = jnp.abs(there.values - here.values) / (REACH * radius)
+        return Probed(jnp.maximum(found.gap, gap), jnp.fmax(found.steepness, steepness))
+
+    def probe_all(self, x: Array, here: Reading, radius: Array) -> Probed:
+        probe = functools.partial(self.probe, x, here, radius)
+        return lax.fori_loop(count(0), count(NUM_PROBES), probe, varying_with(unprobed(here), x))
+
+
+def unprobed(here: Reading) -> Probed:
+    return Probed(_payment(here, here), jnp.zeros_like(here.values))
+
+
+def slack_cost(
+    problem: FlatProblem, x: Array, values: Array, weights: Array, forces: Array
+) -> Array:
+    """Σ multiplier × slack. `forces` are the multipliers of the 2n bounds."""
+    multipliers, levels = problem.ineq_of(weights), problem.ineq_of(values)
+    if problem.bounded:
+        multipliers = jnp.concatenate([multipliers, forces])
+        levels = jnp.concatenate([levels, problem.bound_values(x)])
+    return jnp.sum(jnp.where(multipliers != 0, multipliers * jnp.abs(levels), 0))
+
+
+def with_bounds(gradient: Array, forces: Array) -> Array:
+    """ζ. Without bounds, `forces` is empty."""
+    return gradient + forces[gradient.size :] - forces[: gradient.size] if forces.size else gradient
+
+
+def negative_curvature(product: Callable[[Array], Array], x: Array) -> Array:
+    """ρ: twice the most negative Ritz value, since those err towards zero."""
+
+    def advance(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        before, vector, link = carry
+        image = product(vector)
+        along = dot(image, vector)
+        rest = image - along * vector - link * before
+        link = norm(rest)
+        link = jnp.where(link <= roundoff(x) ** 0.5 * jnp.abs(along), 0, link)
+        return (vector, jnp.where(link == 0, 0, rest / positive_or_one(link)), link), (along, link)
+
+    first = noise(x, count(7))
+    start: Any = varying_with((jnp.zeros_like(x), first / norm(first), jnp.zeros_like(x[0])), x)
+    diagonal, links = lax.scan(advance, start, length=LANCZOS_STEPS)[1]
+    matrix = jnp.diag(diagonal) + jnp.diag(links[:-1], 1) + jnp.diag(links[:-1], -1)
+    is_finite = jnp.all(jnp.isfinite(matrix))
+    least = jnp.linalg.eigvalsh(jnp.where(is_finite, matrix, 0))[0]
+    return jnp.where(is_finite, 2 * jnp.maximum(-least, 0), jnp.inf)
+
+
+def _with_slopes(slopes: Slopes, z: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The kinks' true values, with the given slopes as their derivative. It reports the excess."""
+    (s, offset), fixed = given, lax.stop_gradient(z)
+    value = slopes.value(fixed)
+    excess = jnp.maximum(value - slopes.total(s * fixed), 0)
+    return value + slopes.total(s * (z - fixed)) + offset, excess
+
+
+def _payment(here: Reading, there: Reading) -> Array:
+    total = jnp.zeros_like(here.values[0])
+    for a, at_x, at_probe in zip(there.cotangents, here.excesses, there.excesses, strict=True):
+        total += jnp.sum(jnp.where(a == 0, 0, jnp.where(a > 0, a * at_x, -a * at_probe)))
+    return jnp.where(jnp.isnan(total), jnp.inf, total)

@@ -1,0 +1,164 @@
+"""Finds the kinks in `abs`, `maximum`, `minimum`, `clip` and `where`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgoldstein._core.arrays import huge
+from jaxgoldstein.oracles._kinks.sites import Reader, Value, derived, smooth
+from jaxgoldstein.oracles._kinks.slopes import Ball, Interval
+from jaxgoldstein.oracles._tape import Step, is_real, value_of
+
+_KEEP_SIGN = frozenset(
+    "add broadcast_in_dim convert_element_type mul reduce_sum reshape squeeze transpose".split()  # noqa: SIM905
+)
+
+
+def absolute(reader: Reader, step: Step) -> list[Any]:
+    (a,) = step.inputs
+    if jnp.iscomplexobj(a.value):
+        return [reader.mark(Ball(), jnp.stack([a.value.real, a.value.imag]), [a])]
+    if not is_real(a.value) or _is_nonnegative(reader, a):
+        return [a] if is_real(a.value) else smooth(reader, step)
+    return [reader.mark(Interval(-1), a.value, [a])]
+
+
+def pairwise(reader: Reader, step: Step) -> list[Any]:
+    if not is_real(step.eqn.outvars[0].aval):
+        return smooth(reader, step)
+    return [better(reader, *step.inputs, sign=1 if step.name == "max" else -1)]
+
+
+def clamp(reader: Reader, step: Step) -> list[Any]:
+    low, a, high = step.inputs
+    return [better(reader, better(reader, a, low, sign=1), high, sign=-1)]
+
+
+def better(reader: Reader, a: Any, b: Any, *, sign: int) -> Any:
+    """max(a, b) = a + max(b − a, 0), or with the sign −1 the minimum."""
+    a, b = (a, b) if isinstance(a, Value) else (b, a)
+    if not isinstance(a, Value):
+        return (jnp.maximum if sign > 0 else jnp.minimum)(a, b)
+    first, second = jnp.broadcast_arrays(a.value, value_of(b))
+    limit = reader.number(b)
+    is_idle = limit == -sign * np.inf or (sign > 0 and limit == 0 and _is_nonnegative(reader, a))
+    if is_idle:
+        return a if first.shape == a.value.shape else derived(first, [a])
+    if limit == 0:
+        kink = reader.mark(Interval(0), sign * first, [a])
+        return derived(sign * kink.value, [kink])
+    if limit is None and not isinstance(b, Value):
+        second = jnp.where(second == -sign * np.inf, -sign * huge(first) ** 0.3, second)
+    kink = reader.mark(Interval(0), sign * (second - first), [a, b])
+    return derived(first + sign * kink.value, [kink])
+
+
+def without_kink(reader: Reader, a: Value) -> Value:
+    """`a`, for use under a power above 1, which smooths |z| and max(z, 0) by itself."""
+    step = a.origin
+    if step is None or a.is_opaque or not is_real(step.eqn.invars[0].aval):
+        return a
+    sources = [b for b in step.inputs if isinstance(b, Value)]
+    if step.name == "abs" or (step.name == "max" and 0 in map(reader.number, step.inputs)):
+        z = jnp.broadcast_to(sources[0].value, a.value.shape)
+        return derived(Interval(-1 if step.name == "abs" else 0).value(z), sources)
+    return a
+
+
+def switch(reader: Reader, step: Step) -> list[Any]:
+    """A comparison or a sign."""
+    (out,) = smooth(reader, step)
+    if is_real(step.eqn.invars[0].aval):
+        out = reader.mark(None, out.value, [out])
+        out.is_step = True
+    return [out]
+
+
+def select(reader: Reader, step: Step) -> list[Any]:
+    test, *branches = step.inputs
+    if (index := reader.number(test)) is not None:
+        return [branches[int(index)]]
+    kink = _as_kink(reader, test, *branches) if len(branches) == 2 else None
+    return smooth(reader, step) if kink is None else [kink]
+
+
+def _as_kink(reader: Reader, test: Any, if_false: Any, if_true: Any) -> Value | None:
+    """where(z > 0, b + k·z, b) is b + k·max(z, 0)."""
+    origin = test.origin if isinstance(test, Value) else None
+    if origin is None or origin.name not in ("gt", "ge", "lt", "le"):
+        return None
+    high, low = origin.inputs if origin.name[0] == "g" else origin.inputs[::-1]
+    if not is_real(origin.eqn.invars[0].aval):
+        return None
+    if {id(high), id(low)} == {id(if_true), id(if_false)}:
+        return better(reader, high, low, sign=1 if high is if_true else -1)
+    z = _line(reader, high).minus(_line(reader, low))
+    change = _line(reader, if_true).minus(_line(reader, if_false))
+    if z is None or change is None or z.base is not change.base or z.base is None:
+        return None
+    if (
+        not isinstance(z.slope, float)
+        or z.slope == 0
+        or jnp.shape(z.base.value) != test.value.shape
+    ):
+        return None
+    k, offset = change.slope / z.slope, z.offset or 0.0
+    # The two branches must meet where z is zero.
+    if change.offset != (k * offset if isinstance(k, float) else 0 if offset == 0 else None):
+        return None
+    kink = reader.mark(Interval(0), z.slope * z.base.value + offset, [z.base])
+    return derived(value_of(if_false) + k * kink.value, [kink, if_false])
+
+
+class _Line(NamedTuple):
+    """slope·base + offset."""
+
+    base: Value | None
+    slope: float | Array
+    offset: float | None  # None if it is not known
+
+    def minus(self, other: "_Line") -> "_Line | None":
+        apart = self.base is not None and other.base is not None and self.base is not other.base
+        if apart or self.offset is None or other.offset is None:
+            return None
+        return _Line(self.base or other.base, self.slope - other.slope, self.offset - other.offset)
+
+
+def _line(reader: Reader, a: Any) -> _Line:
+    if not isinstance(a, Value):
+        number = reader.number(a)
+        return _Line(None, 0.0, None if number is None else float(number))
+    step, itself = a.origin, _Line(a, 1.0, 0.0)
+    if step is None or step.name not in ("neg", "add", "sub", "mul") or not is_real(a.value):
+        return itself
+    if step.name == "mul":
+        factor, other = step.inputs[:: -1 if isinstance(step.inputs[0], Value) else 1]
+        (base, slope, offset), number = _line(reader, other), reader.number(factor)
+        if isinstance(factor, Value) or offset is None or (number is None and offset != 0):
+            return itself
+        if number is None:
+            return _Line(base, slope * jnp.broadcast_to(factor, a.value.shape), 0.0)
+        return _Line(base, slope * number, offset * number)
+    *first, second = (_line(reader, b) for b in step.inputs)
+    zero = _Line(None, 0.0, 0.0)
+    term = zero.minus(second) if step.name == "add" else second
+    return (term and (first[0] if first else zero).minus(term)) or itself
+
+
+def _is_nonnegative(reader: Reader, a: Any, depth: int = 6) -> bool:
+    """Whether that is plain from the last few steps. Such an array has no kink at zero."""
+    if not isinstance(a, Value):
+        return (number := reader.number(a)) is not None and number >= 0
+    step = a.origin
+    if step is None or depth == 0 or not is_real(a.value):
+        return False
+    if step.name in ("abs", "exp", "sqrt", "square", "svd"):
+        return True
+    if step.name == "integer_pow":
+        return step.params["y"] % 2 == 0
+    if step.name == "mul" and step.inputs[0] is step.inputs[1]:
+        return True
+    keeps_sign = step.name in _KEEP_SIGN or step.name == "reduce_max"
+    return keeps_sign and all(_is_nonnegative(reader, b, depth - 1) for b in step.inputs)

@@ -1,0 +1,178 @@
+"""Runs a marked program, with something else in the place of each kink."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._jax.control import varying_with
+from jaxgoldstein._jax.jaxprs import all_equations, open_jaxpr, scan_parts
+from jaxgoldstein.oracles._kinks.sites import Site
+from jaxgoldstein.oracles._kinks.slopes import Slopes
+from jaxgoldstein.oracles._tape import Jumps, Step, Tape
+
+# (the set of slopes, z, what was given for the site) -> (the kinks' values, anything to report)
+StandIn = Callable[[Slopes, Array, Any], tuple[Array, Any]]
+
+
+class Pass(NamedTuple):
+    values: Array  # (num_values,)
+    reports: list[Any]  # one for each of `Program.kinks`, stacked over the steps of any `scan`
+    guards: list[Array]
+
+
+class Kinks(NamedTuple):
+    """An array of kinks."""
+
+    slopes: Slopes
+    is_switched: bool
+    shape: tuple[int, ...]  # of z
+    outer: tuple[int, ...]  # of κ(z)
+    steps: int  # how many of their first axes count the steps of a `scan`
+
+    def apply(self, method: Callable[..., Array], *arrays: Array) -> Array:
+        """A method of `slopes`, at every step."""
+        for _ in range(self.steps):
+            method = jax.vmap(method)
+        return method(*arrays)
+
+
+class Program:
+    """A problem's functions as a smooth program of x and of its kinks' values."""
+
+    def __init__(self, jaxpr: Any, sites: Sequence[Site]) -> None:
+        self._jaxpr, self._sites = jaxpr, {site.name: site for site in sites}
+        found = dict(self._sites_in(jaxpr))
+        self._sites = {name: site for name, site in self._sites.items() if name in found}
+        sizes = (
+            v.aval.size
+            for equation in all_equations(jaxpr)
+            for v in equation.outvars
+            if v.aval.ndim
+        )
+        self.widest = max(sizes, default=1)  # the size of its largest array
+        self.kinks = [
+            Kinks(site.slopes, site.is_switched, *found[name])
+            for name, site in self._sites.items()
+            if site.slopes is not None
+        ]
+
+    def run(self, problem: FlatProblem, x: Array, stand_in: StandIn, given: Sequence[Any]) -> Pass:
+        names = [name for name, site in self._sites.items() if site.slopes is not None]
+        visit = _Visit(self, stand_in, x.dtype, dict(zip(names, given, strict=True)))
+        (values,) = visit.run(self._jaxpr, [*problem.parameters, x])
+        guards = [visit.reports[name] for name in self._sites if name not in names]
+        return Pass(values, [visit.reports[name] for name in names], guards)
+
+    def site_of(self, equation: Any) -> Site | None:
+        is_call = equation.primitive.name == "jit"
+        return self._sites.get(equation.params["name"]) if is_call else None
+
+    def names_in(self, jaxpr: Any) -> list[str]:
+        return [name for name, _ in self._sites_in(jaxpr)]
+
+    def zeros(self, like: Array) -> list[Array]:
+        """One array of slopes for each of `kinks`."""
+        return varying_with([jnp.zeros(kinks.shape, like.dtype) for kinks in self.kinks], like)
+
+    def outer_zeros(self, like: Array) -> list[Array]:
+        """One number for each kink."""
+        return varying_with([jnp.zeros(kinks.outer, like.dtype) for kinks in self.kinks], like)
+
+    @property
+    def num_slopes(self) -> int:
+        return sum(math.prod(kinks.shape) for kinks in self.kinks)
+
+    def split(self, flat: Array) -> list[Array]:
+        """The slopes in a certificate, as one array for each of `kinks`."""
+        sizes = [math.prod(kinks.shape) for kinks in self.kinks]
+        parts = lax.split(flat, sizes) if sizes else []
+        return [part.reshape(kinks.shape) for part, kinks in zip(parts, self.kinks, strict=True)]
+
+    def _sites_in(self, jaxpr: Any, lengths: tuple[int, ...] = ()) -> list[tuple[str, Any]]:
+        found = []
+        for equation in open_jaxpr(jaxpr)[0].eqns:
+            if (site := self.site_of(equation)) is not None:
+                shapes = [lengths + v.aval.shape for v in (*equation.invars, *equation.outvars)]
+                found.append((site.name, (*shapes, len(lengths))))
+            elif equation.primitive.name == "scan":
+                params = equation.params
+                found += self._sites_in(params["jaxpr"], (*lengths, params["length"]))
+        return found
+
+
+@dataclasses.dataclass
+class _Visit:
+    """One run of the program, or of one step of a `scan` in it."""
+
+    program: Program
+    stand_in: StandIn
+    dtype: Any
+    given: dict[str, Any]
+    reports: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def run(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+        return Tape(self._rule_for, 0, Jumps(follow=False)).run(jaxpr, inputs)
+
+    def _rule_for(self, step: Step) -> Any:
+        if (site := self.program.site_of(step.eqn)) is not None:
+            return functools.partial(self._at_site, site)
+        has_sites = step.name == "scan" and self.program.names_in(step.params["jaxpr"])
+        return self._scan if has_sites else None
+
+    def _at_site(self, site: Site, tape: Tape, step: Step) -> list[Any]:
+        (z,) = step.inputs
+        if site.slopes is None:
+            self.reports[site.name] = lax.stop_gradient(z).astype(self.dtype)
+            return [z]
+        given = self.given[site.name]
+        value, self.reports[site.name] = self.stand_in(site.slopes, z.astype(self.dtype), given)
+        return [value.astype(z.dtype)]
+
+    def _scan(self, tape: Tape, step: Step) -> list[Any]:
+        body, (fixed, carry, slices) = step.params["jaxpr"], scan_parts(step.eqn, step.inputs)
+        given = {name: self.given.get(name) for name in self.program.names_in(body)}
+
+        def advance(state: list[Array], sliced: tuple[Any, Any]) -> tuple[list[Array], Any]:
+            inner = dataclasses.replace(self, given=sliced[1], reports={})
+            outputs = inner.run(body, [*fixed, *state, *sliced[0]])
+            return outputs[: len(carry)], (outputs[len(carry) :], inner.reports)
+
+        options = {name: step.params[name] for name in ("length", "reverse", "unroll")}
+        final, (stacked, reports) = lax.scan(advance, list(carry), (list(slices), given), **options)
+        self.reports |= reports
+        return [*final, *stacked]
+
+
+def envelope(
+    slopes: Slopes, z: Array, multiplier: Array, stiffness: Array, blur: Array | None = None
+) -> tuple[Array, Array]:
+    """The smooth stand-in max of ⟨s, z⟩ − ‖s − y‖²/2c, and its slope s = project(y + cz).
+
+    `blur` changes the second derivative alone. Where the projection has cut off a distance d, the
+    slope still gets the share blur/(blur + d²) of a change.
+    """
+    w = multiplier + slopes.spread(stiffness) * z
+    s = slopes.project(w)
+    value = slopes.total(s * z) - slopes.total((s - multiplier) ** 2) / (2 * stiffness)
+    if blur is not None:
+        cut, blur = lax.stop_gradient(slopes.cut_off(w, s)), slopes.spread(blur)
+        s += jnp.where(cut > 0, blur / (blur + cut), 0) * (w - lax.stop_gradient(w))
+    return _with_slope(slopes, value, z, s), s
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slope(slopes: Slopes, value: Array, z: Array, s: Array) -> Array:
+    """`value`, whose derivative in z is s. JAX could not tell that s's own change drops out."""
+    return value
+
+
+@_with_slope.defjvp
+def _along_slope(slopes: Slopes, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _with_slope(slopes, *primals), slopes.total(primals[2] * tangents[1])

@@ -1,0 +1,1 @@
+"""The search whose certificate is one slope for each kink."""

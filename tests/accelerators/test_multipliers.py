@@ -1,0 +1,245 @@
+"""Problems large enough for the default to give each kink a multiplier."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import isotonic_regression, linprog
+
+import jaxgoldstein as jg
+from jaxgoldstein import Status
+
+SIZE = 300
+CENTRE = np.random.default_rng(0).normal(size=SIZE)
+
+
+def shrunk(centre, threshold):
+    return np.sign(centre) * np.maximum(np.abs(centre) - threshold, 0)
+
+
+def distance(x, centre, radius):
+    return jnp.sum((x - centre) ** 2) / 2
+
+
+def ball(x, centre, radius):
+    return jnp.sum(jnp.abs(x)) - radius
+
+
+def case(threshold):
+    """The arguments for which the solution is CENTRE, shrunk by this much and then clipped."""
+    solution = np.clip(shrunk(CENTRE, threshold), -1, 1)
+    return (CENTRE, np.abs(solution).sum()), solution
+
+
+ARGS, SOLUTION = case(0.5)
+CONSTRAINTS = {"ineq": ball, "bounds": (-1, 1)}
+
+
+def solver(args=ARGS, x0=None, max_evals=20_000):
+    x0 = np.full(SIZE, 0.9) if x0 is None else np.asarray(x0)
+    return jg.Solver(distance, x0, args, **CONSTRAINTS, max_evals=max_evals, history=8)
+
+
+def finish(stepper, state=None):
+    return stepper.result(stepper.run(stepper.init() if state is None else state))
+
+
+def verify(result, args=ARGS):
+    return jg.verify(result, distance, args, **CONSTRAINTS)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return finish(solver())
+
+
+def test_a_projection_from_an_infeasible_start(result):
+    assert result.success
+    assert result.certificate.kinks.used
+    assert ball(result.x, *ARGS) <= 0
+    np.testing.assert_allclose(result.x, SOLUTION, atol=1e-5)
+    np.testing.assert_allclose(result.multipliers.ineq, 0.5, rtol=1e-6)
+    np.testing.assert_allclose(result.multipliers.upper, np.maximum(CENTRE - 1.5, 0), atol=1e-5)
+    np.testing.assert_allclose(
+        result.certificate.kinks.slopes, np.clip(2 * CENTRE, -1, 1), atol=1e-4
+    )
+    assert result.history.violation[0] > 0
+    assert "KKT" in repr(result)
+
+
+def test_the_certificate_is_what_its_fields_say(result):
+    found, kinks = result.certificate, result.certificate.kinks
+    bound = kinks.length + kinks.gap / kinks.radius + kinks.curvature * kinks.radius / 2
+    np.testing.assert_allclose([found.kkt_residual, found.residual / found.gamma0], bound)
+    assert 0 < kinks.radius <= found.delta <= 1.0001e-4 * np.linalg.norm(result.x)
+    assert bound <= found.eps <= 1.0001e-4 * np.linalg.norm(result.x - CENTRE)
+
+
+def test_verify_accepts_it_for_this_problem_and_point_alone(result):
+    def with_kinks(**changes):
+        kinks = result.certificate.kinks._replace(**changes)
+        return result._replace(certificate=result.certificate._replace(kinks=kinks))
+
+    assert verify(result)
+    assert not verify(result, (CENTRE, ARGS[1] + 0.01)).checks["active"]
+    assert not verify(result, (np.roll(CENTRE, 1), ARGS[1])).checks["stationary"]
+    inside = result._replace(x=0.999 * result.x, fun=distance(0.999 * result.x, *ARGS))
+    assert not verify(inside).checks["stationary"]
+    assert not verify(with_kinks(slopes=2 * CENTRE)).checks["weights"]
+    assert not verify(with_kinks(radius=2 * result.certificate.delta)).checks["radius"]
+    assert not jg.verify(result, distance, ARGS, ineq=distance, bounds=(-1, 1)).checks["shapes"]
+
+
+def test_a_run_in_pieces_is_the_same_run(result):
+    whole = solver()
+    state = whole.init()
+    while state.status == Status.RUNNING:
+        state = jg.State.from_arrays(whole.run(state, 5).to_arrays())
+    chex.assert_trees_all_equal(state[:6], result.state[:6])
+    for budget in (3, 40, int(result.num_evals) - 4):
+        cut = finish(solver(max_evals=budget))
+        assert cut.status == Status.MAX_EVALS
+        assert cut.num_evals <= budget
+        chex.assert_trees_all_equal(finish(whole, cut.state).state[:6], result.state[:6])
+
+
+def test_a_warm_start_saves_evaluations(result):
+    args, solution = case(0.51)
+    nearby = solver(args, result.x)
+    warm, cold = finish(nearby, nearby.init(result.state)), finish(solver(args))
+    assert warm.success
+    np.testing.assert_allclose(warm.x, solution, atol=1e-5)
+    assert warm.num_evals < cold.num_evals
+
+
+def test_the_main_method_takes_over_where_this_one_cannot_finish():
+    infeasible = finish(solver((CENTRE, -1.0)))
+    assert infeasible.status == Status.INFEASIBLE
+    assert not infeasible.certificate.kinks.used
+    np.testing.assert_allclose(infeasible.violation, 1, rtol=1e-3)
+
+
+def test_its_certificate_can_be_drawn(result):
+    pytest.importorskip("matplotlib")
+    from matplotlib.figure import Figure
+
+    ax = jg.plot.certificate(result, ax=Figure().subplots())
+    assert ax.patches[-1].get_width() == result.certificate.kkt_residual
+
+
+def linear_programme():
+    rng = np.random.default_rng(1)
+    a, e, c, x = (rng.normal(size=shape) for shape in [(2000, 60), (5, 60), 60, 60])
+    b = a @ x + rng.uniform(size=2000)
+    problem = {"ineq": lambda y: a @ y - b, "eq": lambda y: e @ (y - x)}
+    return lambda y: c @ y, np.zeros(60), problem, linprog(c, a, b, e, e @ x, (None, None)).fun
+
+
+def nuclear_norm():
+    target = np.random.default_rng(2).normal(size=(12, 9))
+    values = np.linalg.svd(target, compute_uv=False)
+
+    def fun(x):
+        return jnp.sum((x["matrix"] - target) ** 2) / 2 + 2 * jnp.linalg.norm(x["matrix"], "nuc")
+
+    least = np.sum(np.minimum(values, 2) ** 2 / 2 + 2 * np.maximum(values - 2, 0))
+    return fun, {"matrix": np.zeros((12, 9))}, {}, least
+
+
+def norms_in_a_scan():
+    targets = np.random.default_rng(3).normal(size=(100, 2))
+
+    def fun(u):
+        def step(total, pair):
+            return total + jnp.sum((pair[0] - pair[1]) ** 2) / 2 + jnp.hypot(*pair[0]), None
+
+        return jax.lax.scan(step, 0.0, (u, targets))[0]
+
+    lengths = np.linalg.norm(targets, axis=1)
+    return fun, np.zeros((100, 2)), {}, np.sum(np.where(lengths > 1, lengths - 0.5, lengths**2 / 2))
+
+
+def isotonic():
+    y = np.linspace(0, 3, 1200) + np.random.default_rng(4).normal(size=1200)
+    least = np.sum((isotonic_regression(y).x - y) ** 2)
+    return lambda x: jnp.sum((x - y) ** 2), y, {"ineq": lambda x: -jnp.diff(x)}, least
+
+
+def sum_of_the_largest():
+    """On the simplex the five largest entries sum to at least 5/n."""
+    problem = {"eq": lambda x: x.sum() - 1, "bounds": (0, None)}
+    return lambda x: 80 * jnp.sort(x)[-5:].sum(), np.linspace(0, 1, 80), problem, 5
+
+
+def phase_retrieval():
+    """Not convex. The planted signal fits exactly."""
+    rng = np.random.default_rng(5)
+    a, signal = rng.normal(size=(500, 60)), rng.normal(size=60)
+    start = signal + 0.3 * rng.normal(size=60)
+    return lambda x: jnp.abs((a @ x) ** 2 - (a @ signal) ** 2).mean(), start, {}, 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        linear_programme,
+        nuclear_norm,
+        norms_in_a_scan,
+        isotonic,
+        sum_of_the_largest,
+        phase_retrieval,
+    ],
+)
+def test_other_kinds(build):
+    fun, x0, constraints, least = build()
+    result = jg.minimize(fun, x0, **constraints)
+    assert result.success
+    assert result.certificate.kinks.used
+    assert jg.verify(result, fun, **constraints)
+    assert abs(result.fun - least) <= 1e-6 * max(1, abs(least))
+
+
+@pytest.mark.slow
+def test_given_tolerances_are_met():
+    result = jg.minimize(distance, jnp.zeros(SIZE), ARGS, **CONSTRAINTS, delta=1e-5, eps=1e-5)
+    found = result.certificate
+    assert result.success
+    assert found.kinks.used
+    assert (found.delta, found.eps) == (1e-5, 1e-5)
+    assert verify(result)
+
+
+@pytest.mark.slow
+def test_a_sweep_in_float32(float32):
+    cases = [case(threshold) for threshold in (0.3, 0.5, 1.0)]
+    args = (CENTRE, np.array([radius for (_, radius), _ in cases]))
+    results = jg.sweep(distance, jnp.zeros(SIZE), args, (None, (None, 0)), **CONSTRAINTS)
+    assert np.all(results.success & results.certificate.kinks.used)
+    assert jax.vmap(lambda lane, radius: verify(lane, (CENTRE, radius)))(results, args[1])
+    np.testing.assert_allclose(results.x, [solution for _, solution in cases], atol=2e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_for_other_devices(platform, float32):
+    def solve(x):
+        return jg.minimize(lambda y: jnp.linalg.norm(y, "nuc") + y.max(), x, ineq=jnp.sum).fun
+
+    assert jax.export.export(jax.jit(solve), platforms=[platform])(jnp.ones((8, 8))).mlir_module()
+
+
+@pytest.mark.slow
+def test_it_works_under_shard_map():
+    mesh, split = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,)), jax.P("i")
+
+    def solve(centres):
+        def fun(x):
+            return jnp.sum((x - centres[0]) ** 2) + jnp.linalg.norm(x) + x.max()
+
+        result = jg.minimize(fun, jnp.zeros(SIZE), ineq=lambda x: abs(x).sum() - 9, bounds=(-1, 1))
+        return result.x[None]
+
+    sharded = jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(sharded, CENTRE[None]).shape == (1, SIZE)
