@@ -3,7 +3,8 @@
 collection      accuracy, evaluations and time on the test problems, beside other solvers
 robustness      bad scaling, float32, infeasible starts and equalities
 applications    a Neyman-Pearson classifier, and static output feedback
-scale           up to 100,000 variables and 10,000 constraints
+large           eleven problems of 200 to 2,500 variables, beside Clarabel and PyGRANSO
+scale           up to a million variables, and across every threshold
 sweeps          many solves at once
 paper_methods   the overhead of "rand" and "bisect" on a costly objective
 warm_starts     the evaluations that `warm_start=` saves

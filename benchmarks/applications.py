@@ -43,7 +43,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     installed = [peer for peer in ("SLSQP", "PyGRANSO") if PEERS[peer].installed]
     _selection.add_peers(parser, default=installed, cap=10.0)
-    parser.add_argument("--network-seeds", type=int, default=3, help="starts for the classifier")
+    parser.add_argument("--network-seeds", type=int, default=9, help="starts for the classifier")
     parser.add_argument("--feedback-seeds", type=int, default=9, help="sets of random plants")
     options = parser.parse_args()
     peers = _selection.chosen_peers(parser, options.peers)

@@ -1,116 +1,86 @@
-"""Large problems: accuracy, time and memory up to 100,000 variables and 10,000 constraints."""
+"""How the work grows with size: up to a million variables, and across every threshold."""
 
 import argparse
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgoldstein.problems import Problem, l1_projection
-from jaxgoldstein.problems._record import define
-
-from ._measure import evaluation_time, isolated, timed, warm_time
+from ._large_problems import Large, image_denoising, l1_projection, quantile_regression
+from ._measure import isolated
 from ._report import machine, table, target, targets
-from ._scoring import ROUNDING, Score, scorer
+from .large import solve
 from .solvers import ours
 
-GAP_TARGETS = {1000: 1e-5, 100_000: 1e-3}
+HEADER = ["status", "verified", "evals", "products", "compile (s)", "warm (s)"]
 
 
-def polygons(m: int, n: int = 1000) -> Problem:
-    """Project a point onto m sparse half-spaces, so that the functions cost O(n + m).
-
-    Each half-space is tangent to the unit circle in the plane of two neighbouring variables.
-    """
+def sharpe_ratio(n: int, bands: int) -> Large:
+    """Smooth and not convex: the best portfolio near an index, with limits on groups of assets."""
     generator = np.random.default_rng(0)
-    point, angle = 2 * generator.standard_normal(n), generator.uniform(0, 2 * np.pi, m)
-    first = 2 * generator.integers(n // 2, size=m)
-    return define(
-        f"Polygons_{n}_{m}",
-        lambda x: 0.5 * jnp.sum((x - point) ** 2),
-        ineq=lambda x: np.cos(angle) * x[first] + np.sin(angle) * x[first + 1] - 1,
-        x0=np.zeros(n),
-        optimum=None,
-        family="seeded",
-        source="Textbook problem",
-    )
+    loadings, own = generator.normal(0.04, 0.05, (3, n)), generator.uniform(0.01, 0.1, n)
+    means, index = generator.uniform(0, 0.25, n), generator.dirichlet(np.full(n, 0.7))
+    groups = np.resize([1, -1], bands)[:, None] * (generator.uniform(size=(bands, n)) < 0.1)
+
+    def ratio(w: jnp.ndarray) -> jnp.ndarray:
+        return (0.02 - means @ w) / jnp.sqrt(jnp.sum((loadings @ w) ** 2) + own @ w**2)
+
+    constraints = {"ineq": lambda w: groups @ (w - index) - 0.002, "eq": lambda w: w.sum() - 1}
+    return Large(ratio, np.full(n, 1 / n), constraints | {"bounds": (0, 1.1 * index)})
 
 
-class Solve(NamedTuple):
-    score: Score
-    status: str
-    kkt_residual: float
-    evals: int
-    compile_time: float
-    warm: float
-    bare: float  # seconds for the functions and one gradient, with no solver
-    buffers: int  # bytes that the compiled solve allocates
+def row(build: Callable[[], Large]) -> list[object]:
+    run = solve(build())
+    counts = [int(run.result.num_evals), run.products]
+    return [ours.status_name(run.result), run.is_verified, *counts, run.compile_time, run.warm]
 
 
-def solve(build: Callable[[], Problem], max_evals: int | None) -> Solve:
-    problem = build()
-    start = jnp.asarray(problem.feasible_x0)
-    jitted = jax.jit(partial(ours.minimize, problem, max_evals=max_evals))
-    compiled, compile_time = timed(lambda: jitted.lower(start).compile())
-    result, seconds = timed(lambda: compiled(start))
-    memory = compiled.memory_analysis()
-    return Solve(
-        scorer(problem)(result.x),
-        ours.status_name(result),
-        float(result.certificate.kkt_residual),
-        int(result.num_evals),
-        compile_time,
-        warm_time(lambda: compiled(start)) if seconds < 1 else seconds,
-        evaluation_time(problem, gradient=True),
-        memory.temp_size_in_bytes + memory.output_size_in_bytes,
-    )
-
-
-def accuracy(sizes: list[int]) -> list[list[object]]:
-    """Print the solves with default options, and return their targets."""
-    rows, goals = [], []
-    for n in sizes:
-        run, peak = isolated(solve, partial(l1_projection, n), None)
-        _, gap, violation = run.score
-        rows.append([n, run.status, gap, violation, run.kkt_residual, run.evals, run.warm, peak])
-        goals += [
-            target(f"gap at n = {n:,}", gap, "≤", GAP_TARGETS[n]),
-            target(f"violation at n = {n:,}", violation, "≤", ROUNDING),
-            target(f"peak memory at n = {n:,} (GB)", peak, "≤", 2),
-        ]
-    header = ["n", "status", "gap", "violation", "KKT residual", "evals", "warm (s)", "peak (GB)"]
-    print(f"## Projection onto an ℓ₁ ball, with default options\n\n{table(header, rows)}")
-    return goals
-
-
-def costs(label: str, build: Callable[[int], Problem], sizes: list[int], max_evals: int) -> str:
+def growth() -> None:
     rows = []
-    for size in sizes:
-        run, peak = isolated(solve, partial(build, size), max_evals)
-        times = [1e6 * run.warm / run.evals, 1e6 * run.bare, run.compile_time]
-        rows.append([size, run.evals, *times, run.buffers / 1e6, peak])
-    header = [label, "evals", "µs per evaluation", "of which the functions", "compile (s)"]
-    return table([*header, "solver's buffers (MB)", "process's peak (GB)"], rows)
+    for n in (10_000, 100_000, 1_000_000):
+        figures, peak = isolated(row, partial(l1_projection, 0, n))
+        rows.append([n, *figures, 1e3 * figures[-1] / figures[2], peak])
+    print(table(["ℓ₁ projection, n", *HEADER, "ms per evaluation", "peak (GB)"], rows))
+    smaller, largest = rows[-2:]
+    goals = [
+        target("a million variables: verified", int(largest[2]), "≥", 1),
+        target("evaluations", largest[3], "≤", 3000),
+        target("peak memory (GB)", largest[-1], "≤", 3),
+        target("time per evaluation, at ten times the size", largest[-2] / smaller[-2], "≤", 10),
+        target("peak memory, at ten times the size", largest[-1] / smaller[-1], "≤", 10),
+    ]
+    print(targets(goals))
+
+
+def image() -> None:
+    figures, peak = isolated(row, partial(image_denoising, 0, 512))
+    print(table(["total variation", *HEADER, "peak (GB)"], [["512 × 512", *figures, peak]]))
+
+
+def thresholds() -> None:
+    """Pairs of sizes, on the two sides of each choice that either method makes."""
+    sizes = [(n, 20) for n in (50, 51, 215, 216, 1024, 1025, 2048, 2049)]
+    sizes += [(216, bands) for bands in (4, 5, 632, 633, 5000)]
+    builds = {f"Sharpe ratio, n = {n:,}, m = {m:,}": partial(sharpe_ratio, n, m) for n, m in sizes}
+    builds |= {
+        f"quantile regression, n = {n}": partial(quantile_regression, 0, n) for n in (50, 51)
+    }
+    builds |= {
+        f"ℓ₁ projection, n = {n:,}": partial(l1_projection, 0, n) for n in (50, 51, 2048, 2049)
+    }
+    print(table(["problem", *HEADER], [[name, *row(build)] for name, build in builds.items()]))
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (growth, image, thresholds)}
     parser = argparse.ArgumentParser(description=__doc__)
-    sizes = [10, 100, 1000, 10_000, 100_000]
-    parser.add_argument("--variables", nargs="*", type=int, default=sizes, metavar="N")
-    parser.add_argument("--constraints", nargs="*", type=int, default=[10, 10_000], metavar="M")
-    parser.add_argument("--max-evals", type=int, default=1000, help="for the cost per evaluation")
-    options = parser.parse_args()
-    print(f"Measured on {machine()}. Each row is a process of its own.\n")
-
-    goals = accuracy([n for n in options.variables if n in GAP_TARGETS])
-    print("## Cost by the number of variables, on the same projection\n", flush=True)
-    print(costs("n", l1_projection, options.variables, options.max_evals))
-    print("## Cost by the number of constraints, with 1,000 variables\n", flush=True)
-    print(costs("constraints", polygons, options.constraints, options.max_evals))
-    print(f"## Targets\n\n{targets(goals)}")
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    names = parser.parse_args().only
+    print(f"Measured on {machine()}.\n")
+    for name, part in parts.items():
+        if name in names:
+            part()
 
 
 if __name__ == "__main__":

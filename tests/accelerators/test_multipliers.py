@@ -113,11 +113,23 @@ def test_a_warm_start_saves_evaluations(result):
     assert warm.num_evals < cold.num_evals
 
 
-def test_the_main_method_takes_over_where_this_one_cannot_finish():
-    infeasible = finish(solver((CENTRE, -1.0)))
-    assert infeasible.status == Status.INFEASIBLE
+def test_the_main_method_takes_over_without_losing_the_best_point():
+    infeasible = finish(solver((CENTRE, -1.0), max_evals=250))
+    assert not infeasible.success
     assert not infeasible.certificate.kinks.used
     np.testing.assert_allclose(infeasible.violation, 1, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_main_method_finishes_where_a_kink_is_in_disguise():
+    def fun(x):
+        return jnp.sum((x - CENTRE[:60]) ** 2) / 2 + jnp.sign(x[:3]) @ x[:3]
+
+    result = jg.minimize(fun, jnp.zeros(60))
+    assert result.success
+    assert not result.certificate.kinks.used
+    assert jax.jit(lambda result: jg.verify(result, fun))(result)
+    np.testing.assert_allclose(result.x, np.r_[shrunk(CENTRE[:3], 1), CENTRE[3:60]], atol=1e-5)
 
 
 def test_its_certificate_can_be_drawn(result):

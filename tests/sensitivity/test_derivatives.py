@@ -231,11 +231,11 @@ def test_a_solve_that_is_not_differentiated_pays_nothing():
     assert "eigh" in str(jax.make_jaxpr(jax.jacfwd(solve))(1.0))
 
 
-def test_too_many_variables():
+def test_too_many_variables_for_witnesses():
     def value(c):
-        return jg.minimize(lambda x: half_square(x - c), jnp.zeros(100_000)).fun
+        return jg.minimize(lambda x: half_square(x - c) + jnp.median(x), jnp.zeros(100_000)).fun
 
-    with pytest.raises(ValueError, match="up to 1,000 variables"):
+    with pytest.raises(ValueError, match="Above 1,000 variables"):
         jax.eval_shape(jax.grad(value), 1.0)
 
 

@@ -87,26 +87,21 @@ def curvature_at(
     def smoothed(x: Array) -> Array:
         return program.run(problem, x, lambda s, z, rest: envelope(s, z, *rest), given).values
 
-    def pulled(x: Array, weights: Array) -> tuple[tuple[Array, Array], Array]:
+    def pulled(x: Array, forces: Array) -> tuple[tuple[Array, Array], Array]:
         values, pullback = jax.vjp(smoothed, x)
-        return (pullback(weights)[0], values), values
+        return (pullback(jnp.append(jnp.ones_like(x[0]), forces))[0], values[1:]), values
 
-    forces = terms.duals.weights
+    forces = terms.duals.weights[1:]
     _, change, values = jax.linearize(pulled, x, forces, has_aux=True)
-    clearance = jnp.where(
-        forces == 0, values + merit.margins + merit.duals.weights / merit.penalties, 0
-    )
-    penalties = 1 / (1 / merit.penalties + jnp.where(forces == 0, clearance**2 / caution, 0))
-    penalties = jnp.where(_is_equality(problem), merit.penalties, penalties)
-    is_pressed = (penalties > 0) & (jnp.arange(forces.size) > 0)
+    clearance = (values + merit.margins + merit.duals.weights / merit.penalties)[1:]
+    is_pressed = (forces != 0) | _is_equality(problem)[1:]
+    penalties = 1 / (1 / merit.penalties[1:] + jnp.where(is_pressed, 0, clearance**2 / caution))
 
     def product(v: Array, u: Array | None) -> Array:
-        if problem.num_values == 1:
-            return change(v, jnp.zeros_like(forces))[0]
         # The compiler shares the forward half of these two calls, and drops the first's other half.
         rates = change(v, jnp.zeros_like(forces))[1]
         pushes = penalties * rates if u is None else jnp.sqrt(penalties) * u
-        return change(v, jnp.where(is_pressed, pushes, 0))[0]
+        return change(v, jnp.where(penalties > 0, pushes, 0))[0]
 
     return product
 

@@ -45,9 +45,9 @@ class System(NamedTuple):
 
         A penalty's own rows would not do: one dense constraint would swamp all else.
         """
-        nothing, per_value = (
+        nothing, per_row = (
             jnp.zeros_like(self.sizes),
-            jnp.zeros(self.problem.num_values, self.sizes.dtype),
+            jnp.zeros(self.problem.num_values - 1, self.sizes.dtype),
         )
 
         def mean_square(sample: Callable[[Array], Array]) -> Array:
@@ -56,9 +56,9 @@ class System(NamedTuple):
 
             return lax.fori_loop(count(0), count(NUM_SAMPLES), add, nothing)
 
-        rows = mean_square(lambda k: self._scaled(jnp.sign(noise(nothing, k)), per_value)) ** 0.5
-        if per_value.size > 1:
-            rows += mean_square(lambda k: self._scaled(nothing, jnp.sign(noise(per_value, k))))
+        rows = mean_square(lambda k: self._scaled(jnp.sign(noise(nothing, k)), per_row)) ** 0.5
+        if per_row.size:
+            rows += mean_square(lambda k: self._scaled(nothing, jnp.sign(noise(per_row, k))))
         return rows + self._own_diagonal()
 
     def _scaled(self, v: Array, u: Array | None) -> Array:

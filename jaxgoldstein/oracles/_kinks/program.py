@@ -163,7 +163,11 @@ def envelope(
     value = slopes.total(s * z) - slopes.total((s - multiplier) ** 2) / (2 * stiffness)
     if blur is not None:
         cut, blur = lax.stop_gradient(slopes.cut_off(w, s)), slopes.spread(blur)
-        s += jnp.where(cut > 0, blur / (blur + cut), 0) * (w - lax.stop_gradient(w))
+        share = jnp.where(cut > 0, blur / (blur + cut), 0)
+        if not slopes.axes:
+            # As one factor, it makes a product with the Hessian several times cheaper.
+            s, share = lax.stop_gradient(s), jnp.where(cut > 0, share, 1)
+        s += share * slopes.spread(stiffness) * (z - lax.stop_gradient(z))
     return _with_slope(slopes, value, z, s), s
 
 
