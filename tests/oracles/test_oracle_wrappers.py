@@ -143,10 +143,43 @@ def test_a_black_box_gets_writable_numpy_arrays_and_its_other_arguments():
 
 def test_a_black_box_refuses_what_it_cannot_do():
     with pytest.raises(TypeError, match="either another function or True"):
-        black_box(np.sum, None)
+        black_box(np.sum, "2-point")
     box = black_box(lambda x, c: c * x, lambda x, c: c)
     with pytest.raises(TypeError, match="first argument only"):
         subgradient(lambda x: box(x, x))(1.0, 1.0)
     # JAX's type for an error in a callback depends on its version.
     with pytest.raises(Exception, match=r"returned shape \(2,\), but `shape` is \(\)"):
         box(np.ones(2), 1.0).block_until_ready()
+
+
+def test_differences_of_a_pytree_in_float32(float32):
+    calls = []
+
+    def fun(x, c):
+        calls.append(x)
+        return np.array([c * x["a"] @ x["a"], np.exp(x["b"])])
+
+    rows = jax.jacobian(black_box(fun, shape=2))({"a": jnp.array([1.0, -2]), "b": 0.5}, 3)
+    assert_allclose(rows["a"], [[6, -12], [0, 0]], rtol=1e-6)
+    assert_allclose(rows["b"], [0, np.exp(0.5)], rtol=1e-6)
+    assert len(calls) == 1 + 3 + 1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
+def test_differences_at_a_tie_are_those_of_one_piece(sign, size):
+    box = black_box(lambda x: np.max(sign * x), scale=size)
+    gradient = jax.grad(box)(np.full(3, size))
+    assert_allclose(np.sort(sign * gradient), [0, 0, 1], atol=1e-6)
+
+
+def test_differences_stay_within_bounds_and_turn_back_from_nan():
+    def fun(x):
+        assert x[0] <= 1
+        assert x[2] == 3
+        return 1e6 + x @ x if x[1] <= 2 else np.nan
+
+    box = black_box(fun, bounds=([0, 0, 3], [1, np.inf, 3]))
+    assert_allclose(jax.grad(box)(np.array([1.0, 2, 3])), [2, 4, 0], rtol=2e-2)
+    with pytest.raises(ValueError, match="`scale` must be positive"):
+        black_box(fun, scale=0)(np.ones(3))
