@@ -1,5 +1,7 @@
 """The solver as a custom method of `scipy.optimize.minimize`."""
 
+import contextlib
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -8,18 +10,33 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgoldstein._adapters.scipy_constraints import Constraint, read_bounds, read_constraints
-from jaxgoldstein._adapters.scipy_functions import Importer, float64
-from jaxgoldstein._api.minimize import minimize
+from jaxgoldstein._adapters.scipy_constraints import (
+    Constraint,
+    multipliers,
+    read_bounds,
+    read_constraints,
+)
+from jaxgoldstein._adapters.scipy_functions import Function, OutOfCalls
+from jaxgoldstein._adapters.scipy_host import Host, float64
 from jaxgoldstein._api.solver import Solver
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.state import State
+from jaxgoldstein.oracles._supplied.differences import Stencil
+
+Ending = tuple[int, str]  # a status and its message
 
 _STOPPED = (99, "`callback` raised `StopIteration`.")  # as SciPy's own methods report it
 _OUT_OF_BUDGET = (
     int(Status.MAX_EVALS),
     "`maxiter` or `maxfev` was reached before a certificate was found; x is the best point seen.",
 )
+_NOISY = (
+    int(Status.STALLED),
+    "A function gave two different values at x, so nothing is certified; x is the best point seen.",
+)
+_ESTIMATED = " Derivatives, including the certificate's, were estimated by finite differences."
+_SHGO_FTOL = 1e-12  # `shgo` adds this option unasked, so it draws no warning
 
 
 def scipy_method(
@@ -40,21 +57,24 @@ def scipy_method(
 ) -> Any:
     """Pass this as `method=` to `scipy.optimize.minimize`. It always works in float64.
 
-    Functions that JAX can trace need no `jac`. Any other objective or constraint needs its own.
+    A function's derivative comes from its `jac`; without one, from JAX if that can trace it; and
+    otherwise from finite differences.
 
     Args:
         fun, x0, args, jac, bounds, constraints, callback: As in `scipy.optimize.minimize`.
-        tol: `eps` of `jaxgoldstein.minimize`, which bounds the Lagrangian's subgradient.
+        tol: `eps` of `jaxgoldstein.minimize`, which bounds the Lagrangian's subgradient. 0 stands
+            for the default.
         delta: In `options`: the certificate's radius.
         maxiter: In `options`: the most steps to take.
-        maxfev: In `options`: the most points at which to evaluate the functions.
+        maxfev: In `options`: the most evaluations of `fun`, those for differences included.
         disp: In `options`: whether to print the outcome.
         **unused: Anything else that is not None, such as `hess`, draws an `OptimizeWarning`.
 
     Returns:
-        An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nit`, `nfev`, `maxcv`,
-        the `certificate`, and multipliers `v`: as for `trust-constr`, an array for each constraint
-        and then one for the bounds, positive at an upper limit and negative at a lower one.
+        An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`,
+        `njev`, `maxcv`, the `certificate`, the flag `estimated_derivatives`, and multipliers `v`:
+        as for `trust-constr`, an array for each constraint and then one for the bounds, positive
+        at an upper limit and negative at a lower one.
 
     Example:
         >>> import jaxgoldstein as jg
@@ -63,94 +83,162 @@ def scipy_method(
         >>> print(result.success, result.x.round(4))
         True [2.]
     """
-    from scipy.optimize import OptimizeWarning
-
+    if unused.get("ftol") == _SHGO_FTOL:
+        del unused["ftol"]
     if ignored := [name for name, value in unused.items() if value is not None]:
-        warnings.warn(
-            f"`scipy_method` ignores {', '.join(ignored)}.", OptimizeWarning, stacklevel=3
-        )
-    if maxiter is not None and not maxiter >= 0:
-        raise ValueError(f"`maxiter` must be at least 0, or None, not {maxiter}.")
+        _warn(f"`scipy_method` ignores {', '.join(ignored)}.")
+    for name, value, least in (("tol", tol, 0), ("maxiter", maxiter, 0), ("maxfev", maxfev, 1)):
+        if value is not None and not value >= least:
+            raise ValueError(f"`{name}` must be at least {least}, or None, not {value}.")
     if np.iscomplexobj(x0):
         raise TypeError("`x0` must be real, not complex.")
     x0 = np.array(x0, np.float64, ndmin=1)
+    if x0.size == 0:
+        raise ValueError("`x0` is empty.")
     box = read_bounds(bounds, x0.size)
+    stencil = _stencil(x0, box, delta)
+    x0 = np.clip(x0, stencil.lower, stencil.upper)
 
     with float64():
-        importer = Importer(x0 if box is None else np.clip(x0, *box))
-        objective, size = importer.vector(fun, jac, args, "`fun`")
-        if size != 1:
-            raise ValueError(f"`fun` must return a scalar, not {size} numbers.")
-        limits = read_constraints(constraints, x0.size, importer)
-        problem: dict[str, Any] = {
-            "fun": lambda x: objective(x)[0],
-            "x0": x0,
-            "ineq": lambda x: [limit.ineq(x) for limit in limits],
-            "eq": lambda x: [limit.eq(x) for limit in limits],
-            "bounds": box,
-            "delta": delta,
-            "eps": tol,
-            "max_evals": maxfev,
-        }
-        if callback is None and maxiter is None:
-            result, ending = minimize(**problem), None
-        else:
-            result, ending = _step_by_step(Solver(**problem), importer, callback, maxiter)
-        result = jax.tree.map(np.array, result._replace(state=None))
-    importer.raise_any_error()
-    answer = _translate(result, ending, limits)
+        read = functools.partial(Function, x0=x0, stencil=stencil)
+        limits = read_constraints(constraints, x0.size, read)
+        domain = _kept_feasible(limits, x0)
+        objective = read(fun, jac, args, "`fun`")
+        if objective.size != 1:
+            raise ValueError(f"`fun` must return a scalar, not {objective.size} numbers.")
+        objective.may_be_called, objective.max_calls = domain, maxfev or np.inf
+        host = Host(objective, limits)
+        with host.opened() as problem:
+            solver = Solver(
+                x0=x0, bounds=box, delta=delta, eps=tol or None, max_evals=maxfev, **problem
+            )
+            state, steps, ending = _iterate(solver, host, callback, maxiter)
+            result = jax.tree.map(np.array, solver.result(state)._replace(state=None))
+        _raise_any_error(host)
+        answer = _translate(result, steps, ending, host)
     if disp:
         print(f"{answer.message}\nfun: {answer.fun}, nit: {answer.nit}, nfev: {answer.nfev}")
     return answer
 
 
-def _step_by_step(
-    solver: Solver, importer: Importer, callback: Callable[..., Any] | None, maxiter: int | None
-) -> tuple[Result, tuple[int, str] | None]:
-    """The result, and the status and message if the run was cut short."""
+# `shgo` looks a method up by name, to see what to pass it. We take all that SLSQP does.
+scipy_method.lower = lambda: "slsqp"  # type: ignore[attr-defined]
+
+
+def _warn(message: str, depth: int = 0) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    warnings.warn(message, OptimizeWarning, stacklevel=4 + depth)
+
+
+def _stencil(x0: np.ndarray, box: Any, delta: float | None) -> Stencil:
+    lower, upper = box or (np.full_like(x0, -np.inf), np.full_like(x0, np.inf))
+    sizes = np.abs(np.clip(x0, lower, upper))
+    typical = np.where(sizes > 0, sizes, np.max(sizes) or 1.0)
+    return Stencil(lower, upper, typical, delta or np.inf)
+
+
+def _kept_feasible(limits: list[Constraint], x0: np.ndarray) -> Callable[[np.ndarray], bool]:
+    """A test of whether `keep_feasible` lets the objective be called at a point."""
+    kept = []
+    for limit in limits:
+        possible = (limit.lower < limit.upper) & limit.is_met(x0)
+        if np.any(limit.keep_feasible & ~possible):
+            _warn(
+                f"`keep_feasible` is ignored for those entries of {limit.name} that are "
+                "equalities, or that `x0` does not meet.",
+                depth=1,
+            )
+        if np.any(entries := limit.keep_feasible & possible):
+            kept.append((limit, entries))
+    return lambda x: all(np.all(limit.is_met(x)[entries]) for limit, entries in kept)
+
+
+def _iterate(
+    solver: Solver, host: Host, callback: Callable[..., Any] | None, maxiter: int | None
+) -> tuple[State, int, Ending | None]:
+    """The last state, the steps that count, and the ending if the run was cut short."""
+    state, steps, notify = solver.init(), 0, _notifier(callback)
+    while state.status == Status.RUNNING and host.error is None:
+        if maxiter is not None and steps >= maxiter:
+            return state, steps, _OUT_OF_BUDGET
+        before = int(state.num_steps)
+        watched = callback is not None or maxiter is not None or before == 0
+        # Even an unwatched run pauses now and then, so that an error soon ends it.
+        state = solver.step(state) if watched else solver.run(state, 200)
+        # The first proposal only nudges x0 off any kink.
+        taken = int(state.num_steps) - before if int(state.num_evals) > 2 else 0
+        _raise_any_error(host)
+        steps += taken
+        if taken and notify(state, steps, host):
+            return state, steps, _STOPPED
+    return state, steps, None if host.error is None else _OUT_OF_BUDGET
+
+
+def _raise_any_error(host: Host) -> None:
+    if host.error is not None and not isinstance(host.error, OutOfCalls):
+        raise host.error
+
+
+def _notifier(callback: Callable[..., Any] | None) -> Callable[[State, int, Host], bool]:
+    """Calls `callback` in whichever of SciPy's three forms it has, and says whether to stop."""
     from scipy.optimize import OptimizeResult
 
-    state, wants_result = solver.init(), _wants_result(callback)
-    while state.status == Status.RUNNING:
-        steps = int(state.num_steps)
-        if maxiter is not None and steps >= maxiter:
-            return solver.result(state), _OUT_OF_BUDGET
-        state = jax.block_until_ready(solver.step(state))
-        importer.raise_any_error()
-        if callback is None or state.num_steps == steps:
-            continue
-        now = OptimizeResult(x=np.array(state.x), fun=float(state.fun), nit=int(state.num_steps))
-        try:
-            callback(intermediate_result=now) if wants_result else callback(now.x)
-        except StopIteration:
-            return solver.result(state), _STOPPED
-    return solver.result(state), None
-
-
-def _wants_result(callback: Any) -> bool:
+    if callback is None:
+        return lambda *_: False
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # None, or a built-in that has no signature
+        parameters = inspect.signature(callback).parameters
+    except (TypeError, ValueError):  # a built-in that has no signature
+        parameters = inspect.Signature().parameters
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+    ]
+
+    def notify(state: State, steps: int, host: Host) -> bool:
+        now = OptimizeResult(x=np.array(state.x), fun=float(state.fun), nit=steps, **_counts(host))
+        try:
+            if set(parameters) == {"intermediate_result"}:
+                callback(intermediate_result=now)
+            elif len(required) == 2:
+                return bool(callback(now.x.copy(), now))
+            else:
+                callback(now.x)
+        except StopIteration:
+            return True
         return False
 
+    return notify
 
-def _translate(result: Result, ending: tuple[int, str] | None, limits: list[Constraint]) -> Any:
+
+def _counts(host: Host) -> dict[str, int]:
+    return {"nfev": host.objective.num_values, "njev": host.objective.num_jacobians}
+
+
+def _translate(result: Result, steps: int, ending: Ending | None, host: Host) -> Any:
     from scipy.optimize import OptimizeResult
 
     status = Status(int(result.status))
-    usual = _OUT_OF_BUDGET if status == Status.MAX_EVALS else (int(status), status.message)
-    code, message = ending or usual
+    # The options were checked, so INVALID_INPUT means that the values at x were not repeated.
+    reworded = {Status.MAX_EVALS: _OUT_OF_BUDGET, Status.INVALID_INPUT: _NOISY}
+    code, message = ending or reworded.get(status, (int(status), status.message))
     ineq, eq, lower, upper = result.multipliers
-    multipliers = [limit.multipliers(*own) for limit, *own in zip(limits, ineq, eq, strict=True)]
+    gradient = np.full_like(result.x, np.nan)
+    with contextlib.suppress(OutOfCalls):
+        if np.isfinite(result.fun):
+            gradient = np.array(host.objective.jacobian(result.x)[0], np.float64)
+    functions = [host.objective, *(limit.function for limit in host.constraints)]
+    estimated = any(function.is_estimated for function in functions)
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
+        jac=gradient,
         success=code == Status.KKT,
         status=code,
-        message=message,
-        nit=int(result.num_steps),
-        nfev=int(result.num_evals),
+        message=message + _ESTIMATED * estimated,
+        nit=steps,
+        **_counts(host),
         maxcv=float(result.violation),
-        v=multipliers + ([] if lower is None else [upper - lower]),
+        v=multipliers(host.constraints, ineq, eq) + ([] if lower is None else [upper - lower]),
         certificate=result.certificate,
+        estimated_derivatives=estimated,
     )

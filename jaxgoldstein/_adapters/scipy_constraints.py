@@ -1,42 +1,51 @@
 """Reads SciPy's bounds and constraints, in all their forms."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxgoldstein._adapters.scipy_functions import Importer, Vector, dense
-from jaxgoldstein._core.arrays import dot
+from jaxgoldstein._adapters.scipy_functions import Function, dense
 from jaxgoldstein._input.flatten import is_interval
 
+Reader = Callable[[Any, Any, Any, str], Function]  # of fun, jac, args and a name for messages
 
-class Constraint(NamedTuple):
+
+class Constraint:
     """lower <= function(x) <= upper."""
 
-    function: Vector
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def ineq(self, x: Array) -> tuple[Array, Array]:
-        (below, above, _), values = self._entries(), self.function(x)
-        return self.lower[below] - values[below], values[above] - self.upper[above]
-
-    def eq(self, x: Array) -> Array:
-        equal = self._entries()[2]
-        return self.function(x)[equal] - self.lower[equal] if equal.size else jnp.zeros(0)
-
-    def multipliers(self, ineq: tuple[Any, Any], eq: Any) -> np.ndarray:
-        """One for each entry, for the Lagrangian f + v·function, from those of `ineq` and `eq`."""
-        total = np.zeros(self.lower.size)
-        for entries, part in zip(self._entries(), (-ineq[0], ineq[1], eq), strict=True):
-            total[entries] += part
-        return total
-
-    def _entries(self) -> list[np.ndarray]:
+    def __init__(self, function: Function, lower: Any, upper: Any, keep: Any, name: str) -> None:
+        self.function, self.name = function, name
+        self.lower, self.upper = _limits(lower, upper, function.size, name)
+        self.keep_feasible = np.broadcast_to(np.asarray(keep, bool), function.size)
         equal = self.lower == self.upper
         kinds = (np.isfinite(self.lower) & ~equal, np.isfinite(self.upper) & ~equal, equal)
-        return [np.flatnonzero(kind) for kind in kinds]
+        self.below, self.above, self.equal = (np.flatnonzero(kind) for kind in kinds)
+
+    def split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of `ineq` and of `eq`, from rows that each hold a value and its gradient."""
+
+        def beyond(limit: np.ndarray, entries: np.ndarray) -> np.ndarray:
+            return np.column_stack([table[entries, 0] - limit[entries], table[entries, 1:]])
+
+        sides = [-beyond(self.lower, self.below), beyond(self.upper, self.above)]
+        return np.concatenate(sides), beyond(self.lower, self.equal)
+
+    def is_met(self, x: np.ndarray) -> np.ndarray:
+        value = self.function.value(x)
+        return (self.lower <= value) & (value <= self.upper)
+
+
+def multipliers(constraints: list[Constraint], ineq: Any, eq: Any) -> list[np.ndarray]:
+    """For the Lagrangian f + Σ v·function, from those of the rows that `split` gave."""
+    ineq, eq, totals = iter(ineq), iter(eq), []
+    for each in constraints:
+        total = np.zeros(each.function.size)
+        total[each.below] -= np.fromiter(ineq, float, each.below.size)
+        total[each.above] += np.fromiter(ineq, float, each.above.size)
+        total[each.equal] += np.fromiter(eq, float, each.equal.size)
+        totals.append(total)
+    return totals
 
 
 def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -54,15 +63,15 @@ def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
     return _limits(lower, upper, size, "`bounds`") if pairs else None
 
 
-def read_constraints(constraints: Any, size: int, importer: Importer) -> list[Constraint]:
+def read_constraints(constraints: Any, size: int, read: Reader) -> list[Constraint]:
     if constraints is None:
         return []
     items = constraints if np.iterable(constraints) else [constraints]
     items = [constraints] if isinstance(constraints, dict) else items
-    return [_read(item, f"constraint {i}", size, importer) for i, item in enumerate(items)]
+    return [_read(item, f"constraint {i}", size, read) for i, item in enumerate(items)]
 
 
-def _read(item: Any, name: str, num_variables: int, importer: Importer) -> Constraint:
+def _read(item: Any, name: str, num_variables: int, read: Reader) -> Constraint:
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
     if isinstance(item, LinearConstraint):
@@ -71,11 +80,11 @@ def _read(item: Any, name: str, num_variables: int, importer: Importer) -> Const
             raise ValueError(
                 f"The matrix of {name} has shape {matrix.shape}, but `x0` has size {num_variables}."
             )
-        limits = _limits(item.lb, item.ub, len(matrix), name)
-        return Constraint(lambda x: dot(jnp.asarray(matrix), x), *limits)
+        function = read(matrix.dot, lambda x: matrix, (), name)
+        return Constraint(function, item.lb, item.ub, item.keep_feasible, name)
     if isinstance(item, NonlinearConstraint):
-        function, size = importer.vector(item.fun, item.jac, (), name)
-        return Constraint(function, *_limits(item.lb, item.ub, size, name))
+        function = read(item.fun, item.jac, (), name)
+        return Constraint(function, item.lb, item.ub, item.keep_feasible, name)
     if not isinstance(item, dict):
         raise TypeError(
             f"{name} must be a dict, a `LinearConstraint` or a `NonlinearConstraint`, not {item!r}."
@@ -84,8 +93,8 @@ def _read(item: Any, name: str, num_variables: int, importer: Importer) -> Const
     if kind not in ("eq", "ineq"):
         raise ValueError(f'The "type" of {name} must be "eq" or "ineq", not {item.get("type")!r}.')
     args = tuple(item.get("args", ()))
-    function, size = importer.vector(item.get("fun"), item.get("jac"), args, f'the "fun" of {name}')
-    return Constraint(function, *_limits(0, 0 if kind == "eq" else np.inf, size, name))
+    function = read(item.get("fun"), item.get("jac"), args, f'the "fun" of {name}')
+    return Constraint(function, 0, 0 if kind == "eq" else np.inf, False, name)
 
 
 def _limits(lower: Any, upper: Any, size: int, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,109 +1,133 @@
-"""Turns a function written for SciPy into one that JAX can trace, in float64."""
+"""A function written for SciPy, with a Jacobian that is given, traced or estimated."""
 
 import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxgoldstein.oracles._supplied.jacobian import jacobian_product
-
-_NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-
-Vector = Callable[[Array], Array]
+from jaxgoldstein._adapters.side_effects import snapshot
+from jaxgoldstein._jax.jaxprs import open_jaxpr
+from jaxgoldstein.oracles._linearize import linearize
+from jaxgoldstein.oracles._supplied.differences import Stencil, estimate_jacobian
 
 
-def float64() -> contextlib.AbstractContextManager[Any]:
-    """Turns on 64-bit types for this thread, until the block ends."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved after JAX 0.7
-    return home.enable_x64(True)
+class OutOfCalls(Exception):
+    """A function has been called as often as it may be."""
 
 
 def dense(matrix: Any) -> np.ndarray:
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, np.float64)
 
 
-class Importer:
-    """Imports the functions of one solve, and keeps the first exception that any of them raises."""
+class Function:
+    """From a NumPy vector to a NumPy vector. It counts its calls, and remembers the last point."""
 
-    def __init__(self, x0: np.ndarray) -> None:
-        self._x0 = x0
-        self._error: Exception | None = None
-
-    def vector(self, fun: Any, jac: Any, args: tuple[Any, ...], name: str) -> tuple[Vector, int]:
-        """`fun` as a function from x to a vector, and that vector's size."""
+    def __init__(
+        self, fun: Any, jac: Any, args: Any, name: str, x0: np.ndarray, stencil: Stencil
+    ) -> None:
         if not callable(fun):
             raise TypeError(f"{name} must be a function, not {fun!r}.")
-        if not callable(jac):
-            try:
-                return self._traced(fun, args)
-            except _NOT_TRACEABLE as error:
-                raise TypeError(
-                    f"JAX cannot trace {name}. Write it with `jax.numpy`, or give it a `jac`. "
-                    "Finite differences are not used, because they are wrong near a kink."
-                ) from error
-        value = fun(self._x0.copy(), *args)
-        if isinstance(value, jax.Array):
-            # JAX code is traced if it can be, since calling JAX from a callback may deadlock.
-            # For `jac=True`, SciPy has wrapped the function in a cache that holds NumPy arrays.
-            paired = getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac"
-            with contextlib.suppress(*_NOT_TRACEABLE):
-                return self._traced((lambda *a: fun.fun(*a)[0]) if paired else fun, args)
-        size = np.size(value)
-        return self._on_host(fun, jac, args, size, name), size
+        self._name, self._stencil = name, stencil
+        self._fun: Callable[[np.ndarray], Any] = lambda x: fun(x, *args)
+        self._jac = (lambda x: jac(x, *args)) if callable(jac) else None
+        self._traced: Callable[[np.ndarray], Any] | None = None
+        self.num_values, self.num_jacobians, self.max_calls = 1, 0, np.inf
+        self.may_be_called: Callable[[np.ndarray], bool] = lambda x: True
 
-    def raise_any_error(self) -> None:
-        if self._error is not None:
-            raise self._error
+        if callable(jac):
+            value = self._fun(x0.copy())
+        else:
+            value, self._traced = _try_tracing(fun, args, x0)
+        self._last = x0.tobytes(), self._as_vector(value)
+        self.size = self._last[1].size
 
-    def _traced(self, fun: Any, args: tuple[Any, ...]) -> tuple[Vector, int]:
-        def vector(x: Array) -> Array:
-            return jnp.ravel(jnp.asarray(fun(x, *args)))
+    @property
+    def is_estimated(self) -> bool:
+        return self._jac is None and self._traced is None
 
-        return vector, jax.eval_shape(vector, self._x0).size
+    def value(self, x: np.ndarray) -> np.ndarray:
+        if x.tobytes() != self._last[0]:
+            self._last = x.tobytes(), self._call(x)
+        return self._last[1]
 
-    def _on_host(self, fun: Any, jac: Any, args: tuple[Any, ...], size: int, name: str) -> Vector:
-        shape = (size, self._x0.size)
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        shape = (self.size, x.size)
+        if not self.may_be_called(x):
+            return np.full(shape, np.nan)
+        self.num_jacobians += 1
+        if self._traced is not None:
+            return np.asarray(self._traced(x)[1])
+        if self._jac is None:
+            return estimate_jacobian(self._call, x, self.value(x), self._stencil)
+        matrix = dense(self._jac(x.copy()))
+        if np.squeeze(matrix).shape != tuple(length for length in shape if length != 1):
+            raise ValueError(f"The `jac` of {self._name} has shape {matrix.shape}, not {shape}.")
+        return matrix.reshape(shape)
 
-        def value(x: np.ndarray) -> np.ndarray:
-            return dense(fun(x, *args)).reshape(size)
+    def _call(self, x: np.ndarray) -> np.ndarray:
+        if not self.may_be_called(x):
+            return np.full(self.size, np.nan)
+        if self.num_values >= self.max_calls:
+            raise OutOfCalls
+        self.num_values += 1
+        value = self._as_vector(self._traced(x)[0] if self._traced else self._fun(x.copy()))
+        if value.size != self.size:
+            raise ValueError(f"{self._name} returned {self.size} numbers, and then {value.size}.")
+        return value
 
-        def rows(x: np.ndarray) -> np.ndarray:
-            matrix = dense(jac(x, *args))
-            if np.squeeze(matrix).shape != tuple(length for length in shape if length != 1):
-                raise ValueError(f"The `jac` of {name} has shape {matrix.shape}, and not {shape}.")
-            return matrix.reshape(shape)
+    def _as_vector(self, value: Any) -> np.ndarray:
+        """A copy. float32 is kept, since differences must know how many digits there are."""
+        if value is None or np.iscomplexobj(value):
+            raise TypeError(f"{self._name} must return real numbers, not {value!r}.")
+        if isinstance(value, list | tuple) and value:
+            value = np.concatenate([np.ravel(part) for part in value])
+        narrow = getattr(value, "dtype", None) == np.float32
+        return np.array(value, np.float32 if narrow else np.float64).ravel()
 
-        @jax.custom_jvp
-        def vector(x: Array) -> Array:
-            return self._call([value], [(size,)], x)[0]
 
-        @vector.defjvp
-        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            values, matrix = self._call([value, rows], [(size,), shape], *primals)
-            return values, jacobian_product(values, [matrix], tangents)
+def _try_tracing(fun: Any, args: Any, x0: np.ndarray) -> tuple[Any, Any]:
+    """The value at x0, and a function from x to the value and Jacobian, if JAX can give one."""
+    unchanged = snapshot((fun, args))
+    try:
+        value = fun(x0.copy(), *args)
+    except IndexError:
+        raise  # JAX would clamp the index, and solve another problem.
+    except Exception:
+        # Code that uses `x.at` runs only on JAX's arrays.
+        with contextlib.suppress(Exception):
+            traced = _compile(fun, args, x0)
+            return traced(x0)[0], traced
+        raise
+    # A script that logs its points or counts its calls must not be handed a tracer.
+    if isinstance(value, jax.Array) or unchanged():
+        with contextlib.suppress(Exception):  # It ran on NumPy's arrays, so it is only untraceable.
+            return value, _compile(fun, args, x0)
+    return value, None
 
-        return vector
 
-    def _call(self, functions: list[Any], shapes: list[tuple[int, ...]], x: Array) -> list[Array]:
-        """Floats cross as pairs of words, which a thread without 64-bit types cannot round."""
+def _compile(fun: Any, args: Any, x0: np.ndarray) -> Callable[[np.ndarray], Any]:
+    jaxpr, reads = open_jaxpr(jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(fun(x, *args))))(x0))
+    # As constants, the arrays that it reads would be folded, which can take minutes.
+    reads = jax.device_put(reads)
 
-        def on_host(words: Any) -> list[np.ndarray]:
-            point = np.array(words).view(np.float64).ravel()
-            results = [np.full(shape, np.nan) for shape in shapes]
-            if self._error is None:
-                try:
-                    with float64():
-                        results = [function(point.copy()) for function in functions]
-                except Exception as error:  # JAX would bury it in an error of its own.
-                    self._error = error
-            return [np.array(a, order="C")[..., None].view(np.uint32) for a in results]
+    def value_and_rows(reads: list[jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def vector(x: jax.Array) -> jax.Array:
+            return jax.core.eval_jaxpr(jaxpr, reads, x)[0]
 
-        like = [jax.ShapeDtypeStruct((*shape, 2), np.uint32) for shape in shapes]
-        words = lax.bitcast_convert_type(x, np.uint32)
-        results = jax.pure_callback(on_host, like, words, vmap_method="sequential")
-        return [lax.bitcast_convert_type(result, np.float64) for result in results]
+        # With any direction, the rows are subgradients even on a kink.
+        value, _, pullback = linearize(vector, x, jnp.zeros_like(x))
+        return value, jax.vmap(pullback)(jnp.eye(value.size, dtype=value.dtype))
+
+    compiled = jax.jit(value_and_rows).lower(reads, x0).compile()
+    last: dict[bytes, Any] = {}
+
+    def at(x: np.ndarray) -> Any:
+        if (key := x.tobytes()) not in last:
+            last.clear()
+            last[key] = compiled(reads, x)
+        return last[key]
+
+    return at

@@ -1,5 +1,7 @@
+import gc
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -54,8 +56,7 @@ def test_every_form_of_constraint_with_numpy_functions_in_float64(float32):
     assert type(result.x) is np.ndarray
     assert {x.dtype for x in [result.x, *seen]} == {np.dtype(np.float64)}
     assert min(x[6] for x in seen) >= -1
-    # SciPy answers a repeated point from its cache, so only distinct points can be compared.
-    assert len({tuple(x) for x in seen}) <= result.nfev
+    assert len(seen) <= result.nfev  # SciPy answers a repeated point from its cache.
     assert not jax.config.jax_enable_x64
 
 
@@ -87,15 +88,16 @@ def test_tol_and_a_separate_jac(capsys):
 
 
 @pytest.mark.slow
-def test_jax_code_that_returns_its_gradient_is_traced(float32):
+def test_jax_code_without_a_jac_is_traced(float32):
     calls = []
 
     def fun(x):
         calls.append(x)
-        return jnp.sum(jnp.abs(x - np.pi))
+        return jnp.sum(jnp.abs(x.at[0].add(1) - np.pi))
 
-    result = solve(jax.value_and_grad(fun), np.zeros(2), jac=True)
-    np.testing.assert_allclose(result.x, np.pi, atol=1e-9)
+    result = solve(fun, np.zeros(2))
+    np.testing.assert_allclose(result.x, [np.pi - 1, np.pi], atol=1e-9)
+    assert not result.estimated_derivatives
     assert len(calls) < 5 < result.nfev
 
 
@@ -130,6 +132,178 @@ def test_budgets(option, counter):
     assert 6 <= result[counter] <= 8
 
 
+def test_rosenbrock_without_a_jac_and_with_every_call_counted():
+    points = []
+
+    def fun(x):
+        points.append(x)
+        return optimize.rosen(x)
+
+    result = solve(fun, [-1.2, 1], tol=0)
+    assert result.success
+    assert result.estimated_derivatives
+    assert "finite differences" in result.message
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+    # A generic point lies up to 6e-8 from x, where the curvature is 1,000.
+    np.testing.assert_allclose(result.jac, optimize.rosen_der(result.x), atol=2e-4)
+    assert len(points) == result.nfev > 3 * result.njev > 0
+
+
+@pytest.mark.parametrize(
+    ("fun", "x"),
+    [
+        # Forward differences at the start are all zero.
+        (lambda x: max(-x[0], -x[1]) + 2 * max(0, x[0] + x[1] - 2), [1, 1]),
+        (lambda x: 1e9 + np.linalg.norm(x - 2) ** 2, [2, 2]),
+        (lambda x: round(float(np.sum((x - 2.1) ** 2)), 8), [2.1, 2.1]),
+        (lambda x: float(np.sum((x.astype(np.float32) - 2.1) ** 2)), [2.1, 2.1]),
+    ],
+    ids=["tie", "offset", "few digits", "float32"],
+)
+def test_differences_that_vanish_give_no_false_success(fun, x):
+    np.testing.assert_allclose(solve(fun, [0, 0]).x, x, atol=1e-3)
+
+
+def test_a_noisy_function_is_minimised_but_not_certified():
+    random = np.random.default_rng(0)
+    result = solve(lambda x: np.linalg.norm(x - 2) ** 2 + 1e-9 * random.normal(), [0.3, 0.4])
+    np.testing.assert_allclose(result.x, 2, atol=1e-3)
+    assert result.status == jg.Status.STALLED
+
+
+def test_plain_arithmetic_is_traced_unless_it_keeps_a_log():
+    class Logged:
+        def __init__(self):
+            self.values = []
+
+        def fun(self, x):
+            self.values.append(plain(x))
+            return self.values[-1]
+
+    def plain(x):
+        return abs(x[0] - 1) + (x[1] - 2) ** 2
+
+    logged = Logged()
+    for fun, estimated in ((plain, False), (logged.fun, True)):
+        result = solve(fun, [0, 0])
+        np.testing.assert_allclose(result.x, [1, 2], atol=1e-5)
+        assert result.estimated_derivatives == estimated
+    assert np.array(logged.values).shape == (result.nfev,)
+
+
+def in_place(x):
+    y = x.copy()
+    y[0] -= 1
+    y[1] -= 2
+    return jnp.sum(y**2)
+
+
+def through_a_callback(x):
+    like = jax.ShapeDtypeStruct((), x.dtype)
+    return jax.pure_callback(lambda y: np.sum((np.asarray(y) - [1, 2]) ** 2), like, x)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.sum((jax.lax.stop_gradient(x) - np.array([1, 2])) ** 2),
+        lambda x: jnp.sum((x - [1, 2]) ** 2),
+        in_place,
+        through_a_callback,
+    ],
+)
+def test_a_given_jac_is_used(fun):
+    result = solve(fun, [0, 0], jac=lambda x: 2 * (x - [1, 2]))
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-5)
+    assert result.success
+    assert not result.estimated_derivatives
+
+
+def test_problems_of_one_shape_share_a_solver_and_are_not_kept(compilations):
+    solve(optimize.rosen, [0, 0], options={"maxiter": 1})
+    target = np.array([3.0, 4.0])
+
+    def fun(x, target):
+        return np.linalg.norm(x - target, 1)
+
+    compilations.clear()
+    result = solve(fun, [0, 0], args=(target,), jac=lambda x, target: np.sign(x - target))
+    np.testing.assert_allclose(result.x, target, atol=1e-6)
+    assert compilations == []
+    references = [weakref.ref(fun), weakref.ref(target)]
+    del fun, target
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+@pytest.mark.slow
+def test_a_solve_may_run_inside_another():
+    def outer(x):
+        inner = solve(lambda y: distance(y, x), [0, 0], jac=True).x
+        return np.sum((inner - [1, 2]) ** 2)
+
+    result = solve(outer, [3, 3], jac=lambda x: 2 * (x - [1, 2]), options={"maxiter": 4})
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-2)
+
+
+@pytest.mark.parametrize("start", [[-1.2, 1], [3, 3], [2, -2], [0, 0]])
+def test_one_iteration_is_a_real_step(start):
+    result = solve(optimize.rosen, start, options={"maxiter": 1})
+    assert (result.nit, result.success) == (1, False)
+    assert np.linalg.norm(result.x - start) > 0.1
+    assert result.fun < optimize.rosen(start)
+
+
+def test_a_callback_of_two_arguments_gets_the_state_and_may_stop_the_run():
+    def callback(x, state):
+        assert state.fun == optimize.rosen(x)
+        return state.nit == 2
+
+    result = solve(optimize.rosen, [-1.2, 1], callback=callback)
+    assert (result.status, result.nit) == (99, 2)
+
+
+@pytest.mark.slow
+def test_maxfev_includes_differences():
+    points = []
+    result = solve(
+        lambda x: points.append(x) or optimize.rosen(x), [-1.2, 1], options={"maxfev": 50}
+    )
+    assert (result.status, result.nfev, len(points)) == (jg.Status.MAX_EVALS, 50, 50)
+    assert result.fun == optimize.rosen(result.x) < optimize.rosen([-1.2, 1])
+
+
+@pytest.mark.slow
+def test_the_objective_is_called_only_within_bounds_and_kept_constraints():
+    def fun(x):
+        assert x @ x <= 1
+        assert 0 <= x[0] <= 0.6
+        return -np.log(x[0] + 1) - float(x[1])
+
+    disc = optimize.NonlinearConstraint(lambda x: np.dot(x, x), -np.inf, 1, keep_feasible=True)
+    result = solve(fun, [0, 0], bounds=[(0, 0.6), (None, None)], constraints=disc)
+    angle = optimize.brentq(lambda t: np.tan(t) * (1 + np.sin(t)) - 1, 0, 1)
+    assert result.success
+    np.testing.assert_allclose(result.x, [np.sin(angle), np.cos(angle)], atol=1e-4)
+
+    with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
+        result = solve(lambda x: -x[1], [0, 5], bounds=[(0, 1), (0, 9)], constraints=disc)
+    assert result.fun == pytest.approx(-1, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_global_optimisers_take_it():
+    def fun(x):
+        return np.linalg.norm(x - [2, 2], 2) ** 2
+
+    local = {"method": jg.scipy_method}
+    below = {"type": "ineq", "fun": lambda x: 2 - x[0] - x[1]}
+    result = optimize.shgo(fun, [(-3, 3)] * 2, constraints=below, minimizer_kwargs=local, n=8)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    result = optimize.basinhopping(fun, [0, 0], niter=3, minimizer_kwargs=local, rng=0)
+    np.testing.assert_allclose(result.x, 2, atol=1e-4)
+
+
 @pytest.mark.slow
 def test_infeasible_constraints_are_no_success():
     constraint = optimize.LinearConstraint([[1, 1]], 3, np.inf)
@@ -151,9 +325,12 @@ def test_an_error_in_a_numpy_function_reaches_the_caller(jac, error, message):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"fun": optimize.rosen}, TypeError, "cannot trace `fun`"),
+        ({"fun": lambda x: (x[1] - 1) ** 2 + (x[2] - 3) ** 2}, IndexError, "out of bounds"),
+        ({"fun": lambda x: jnp.abs(x[2])}, IndexError, "out of bounds"),
+        ({"fun": lambda x: None}, TypeError, "must return real numbers"),
+        ({"tol": -1}, ValueError, "`tol`"),
         ({"fun": lambda x: x}, ValueError, "must return a scalar"),
-        ({"constraints": {"type": "eq", "fun": np.linalg.norm}}, TypeError, "give it a `jac`"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x[2]}}, IndexError, "out of bounds"),
         ({"constraints": {"type": "leq", "fun": sum}}, ValueError, '"type" of constraint 0'),
         ({"constraints": {"type": "eq"}}, TypeError, "must be a function"),
         ({"constraints": sum}, TypeError, "must be a dict"),
