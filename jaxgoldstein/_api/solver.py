@@ -6,8 +6,8 @@ from typing import Any
 import jax
 
 from jaxgoldstein._api import compiled
-from jaxgoldstein._input.options import MAX_COUNT, read_options, read_pause
-from jaxgoldstein._input.statement import state_problem
+from jaxgoldstein._input.options import MAX_COUNT, Options, read_options, read_pause
+from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State, check_state
@@ -59,31 +59,48 @@ class Solver:
         """The state at `x0`. `warm_start` is as in `minimize`."""
         if warm_start is not None:
             check_state(warm_start, "warm_start")
-        return compiled.begin(self._statement, self._options, warm_start)
+        with standard_promotion():
+            return compiled.begin(self._statement, self._options, warm_start)
 
     def step(self, state: State) -> State:
         """Go on to the next iterate, or to the end. A state that has ended stays as it is."""
-        check_state(state, "state")
-        return compiled.advance(self._statement, self._options, state, read_pause(None), 1)
+        return self._advance(state, None, 1)
 
     def run(self, state: State, evals: Any = None) -> State:
         """Go on to the end, or pause, still `RUNNING`, after about `evals` more evaluations."""
-        check_state(state, "state")
-        return compiled.advance(self._statement, self._options, state, read_pause(evals), MAX_COUNT)
+        return self._advance(state, evals, MAX_COUNT)
 
     def result(self, state: State) -> Result:
         """The result that a state holds, whether or not it has ended."""
         check_state(state, "state")
         return solve(self, state, None, to_the_end=False)
 
+    def _advance(self, state: State, evals: Any, steps: int) -> State:
+        check_state(state, "state")
+        with standard_promotion():
+            return compiled.advance(self._statement, self._options, state, read_pause(evals), steps)
+
 
 def solve(
     solver: Solver, resume: State | None = None, warm: State | None = None, to_the_end: bool = True
 ) -> Result:
     """From the start or a state to the result, in one compiled call."""
-    result = compiled.solve(solver._statement, solver._options, resume, warm, to_the_end)
+    with standard_promotion():
+        result = compiled.solve(solver._statement, solver._options, resume, warm, to_the_end)
     return result._replace(x=solver._statement.layout.assemble(result.x))
 
 
+def parts_of(solver: Solver) -> tuple[Statement, Options]:
+    """The solver as a pytree, which can be an argument of `jit`."""
+    return solver._statement, solver._options
+
+
+def from_parts(statement: Statement, options: Options) -> Solver:
+    solver = Solver.__new__(Solver)
+    solver._statement, solver._options = statement, options
+    return solver
+
+
 def budget_of(solver: Solver) -> jax.Array:
-    return solver._options.budget(solver._statement.layout.size)
+    with standard_promotion():
+        return solver._options.budget(solver._statement.layout.size)

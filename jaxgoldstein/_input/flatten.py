@@ -1,7 +1,9 @@
 """Reads `x0` and `bounds`, and maps between a user's pytree and one flat vector."""
 
 import dataclasses
+import inspect
 import math
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -64,7 +66,8 @@ def read_variables(x0: Any) -> tuple[Layout, list[Any]]:
 def working_dtype(variables: list[Any]) -> Any:
     """The widest float type among the variables, and at least float32."""
     floats = [leaf for leaf in variables if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
-    dtype = jnp.result_type(*floats) if floats else jnp.result_type(float)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*floats) if floats else jnp.result_type(float)
     return dtype if dtype.itemsize >= 4 else jnp.dtype(jnp.float32)
 
 
@@ -89,6 +92,32 @@ def read_bounds(bounds: Any, layout: Layout) -> Bounds | None:
                 "them. Pass (lower, upper) in that order, with -inf or inf for a free side."
             )
     return lower, upper
+
+
+def warn_if_pairs(bounds: Any, layout: Layout, variables: list[Any]) -> None:
+    """With two variables, SciPy's ((low, high), (low, high)) is also a valid (lower, upper)."""
+    if layout.shapes != ((2,),) or not _is_list_of_numbers(bounds) or np.shape(bounds) != (2, 2):
+        return
+    (lower, upper), (lows, highs) = np.array(bounds), np.transpose(bounds)
+    likely = np.any(lower == upper)
+    if is_concrete(variables[0]):
+        x = np.asarray(variables[0])
+        likely |= np.all((lows <= x) & (x <= highs)) and np.any((x < lower) | (x > upper))
+    if likely and np.all(lows < highs):
+        warnings.warn(
+            f"`bounds` is read as (lower, upper): {lower[0]} <= x[0] <= {upper[0]} and {lower[1]} "
+            f"<= x[1] <= {upper[1]}. For SciPy's pair per variable, pass "
+            "`tuple(np.transpose(pairs))`. To keep this meaning, pass the two sides as arrays.",
+            stacklevel=_users_level(),
+        )
+
+
+def _users_level() -> int:
+    """The `stacklevel` at which our caller's warning points outside this package."""
+    level, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxgoldstein."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def is_interval(lower: Any, upper: Any) -> Any:

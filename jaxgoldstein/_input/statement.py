@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein._input.flatten import Bounds, Layout, read_bounds, read_variables, working_dtype
+from jaxgoldstein._input.flatten import (
+    Bounds,
+    Layout,
+    read_bounds,
+    read_variables,
+    warn_if_pairs,
+    working_dtype,
+)
 from jaxgoldstein._jax.control import is_sharded_by_hand, varying_with
 from jaxgoldstein._jax.leaves import Skeleton, is_array, is_number, partition
 
@@ -33,6 +41,7 @@ class Statement:
     skeleton: Skeleton = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
     has_aux: bool = dataclasses.field(metadata={"static": True})
+    promotion: Any = dataclasses.field(metadata={"static": True})  # the user's dtype promotion
 
     def flatten(self, others: Any = ()) -> tuple[FlatProblem, Array, Outputs]:
         """The flat problem and start. `others` is whatever else later values of x depend on."""
@@ -76,11 +85,15 @@ class Statement:
                 # Each function gets its own containers, in case another one changes them.
                 return self.layout.assemble(self.layout.split(flat))
 
-            value, aux = _read_objective(fun(point(), *args), self.has_aux)
+            def call(function: Callable[..., Any]) -> Any:
+                with jax.numpy_dtype_promotion(self.promotion):
+                    return function(point(), *args)
+
+            value, aux = _read_objective(call(fun), self.has_aux)
             values = [jnp.asarray(value, flat.dtype)[None]]
             for name, function in (("ineq", ineq), ("eq", eq)):
                 leaves, treedef = jax.tree.flatten(
-                    None if function is None else _read_constraints(function(point(), *args), name)
+                    None if function is None else _read_constraints(call(function), name)
                 )
                 layouts.append(Layout(treedef, tuple(jnp.shape(leaf) for leaf in leaves)))
                 values += [layouts[-1].join(leaves, flat.dtype)] if layouts[-1].size else []
@@ -99,9 +112,15 @@ def state_problem(
     _check_callable(eq, "eq")
     layout, variables = read_variables(x0)
     arrays, skeleton = partition((fun, ineq, eq, args if isinstance(args, tuple) else (args,)))
-    return Statement(
-        variables, arrays, read_bounds(bounds, layout), skeleton, layout, bool(has_aux)
-    )
+    sides = read_bounds(bounds, layout)
+    warn_if_pairs(bounds, layout, variables)
+    promotion = jax.numpy_dtype_promotion.value
+    return Statement(variables, arrays, sides, skeleton, layout, bool(has_aux), promotion)
+
+
+def standard_promotion() -> AbstractContextManager[Any]:
+    """For the solver's own arithmetic, which mixes masks, counts and floats."""
+    return jax.numpy_dtype_promotion("standard")
 
 
 def _check_callable(function: Any, name: str) -> None:

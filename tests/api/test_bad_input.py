@@ -109,3 +109,26 @@ def test_a_bad_lane_gets_its_own_status_and_leaves_the_others_alone():
     np.testing.assert_array_equal(mixed.x[1:8], 0.25)
     for ours, theirs in zip(jax.tree.leaves(mixed), jax.tree.leaves(clean), strict=True):
         np.testing.assert_array_equal(ours[0], theirs[0])
+
+
+@pytest.mark.parametrize("bounds", [((0, 1), (0, 1)), ([0, 1], [0, 2]), ((0, 5), (1, 10))])
+def test_bounds_that_look_like_scipys_pairs_draw_a_warning(bounds):
+    with pytest.warns(UserWarning, match=r"read as \(lower, upper\)") as caught:
+        jg.Solver(fun, np.array([0.5, 2]), bounds=bounds)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "bounds", [((0, 0), (1, 1)), ((0, 1), (2, 3)), (np.array([0, 1]), np.array([0, 1]))]
+)
+def test_other_bounds_on_two_variables_do_not(bounds, recwarn):
+    jg.Solver(fun, np.array([0.5, 1]), bounds=bounds)
+    assert not recwarn
+
+
+def test_strict_promotion_binds_the_users_functions_and_not_the_solver():
+    with jax.numpy_dtype_promotion("strict"):
+        result = jax.eval_shape(lambda x: jg.minimize(fun, x, bounds=(0, 2)), np.zeros(2, "f"))
+        assert result.x.dtype == np.float32
+        with pytest.raises(ValueError, match="promotion"):
+            jg.minimize(lambda x: jnp.sum(x * jnp.arange(2)), np.zeros(2))
