@@ -1,6 +1,9 @@
 """The solver as an optax gradient transformation."""
 
+import difflib
+import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxgoldstein._api.solver import Solver
+from jaxgoldstein._api.solver import Solver, from_parts, parts_of
 from jaxgoldstein._core.arrays import (
     count,
     default_tolerance,
@@ -20,10 +23,13 @@ from jaxgoldstein._core.arrays import (
 )
 from jaxgoldstein._core.problem import FlatProblem, violation
 from jaxgoldstein._core.status import Status
-from jaxgoldstein._input.statement import state_problem
+from jaxgoldstein._input.options import Options
+from jaxgoldstein._input.statement import Statement, standard_promotion
 from jaxgoldstein._jax.control import cond, varying_with, while_loop
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._output.state import State
+from jaxgoldstein.accelerators import barrier_bfgs
+from jaxgoldstein.searches import bundle
 
 if TYPE_CHECKING:
     import optax
@@ -33,7 +39,7 @@ class GoldsteinState(NamedTuple):
     """The state of `goldstein`. Only `status` is public."""
 
     status: Array  # of the parameters that the last update led to
-    solver: State
+    solver: tuple[Any, ...]  # a `State` without names, so that optax finds only one `status`
     expected: Array  # (n,) those parameters; NaN before the first update
     probes: Array  # (2, n) points whose values show whether the objective has changed
     probed: Array  # (2,)
@@ -54,8 +60,8 @@ def goldstein(
 
     Call it like `optax.lbfgs`, as `update(grads, state, params, value_fn=...)`. It differentiates
     `value_fn` itself, so `grads` may be None. Further keywords go to `value_fn` if it names them,
-    and are otherwise ignored. If the objective or the parameters have been changed since the last
-    update, the solve starts again from the parameters given.
+    and are otherwise ignored, with a warning if they look misspelt. If the objective or the
+    parameters have been changed since the last update, the solve starts again from those given.
 
     `state.status` is `Status.RUNNING` until the solve ends, and from then on updates are zero.
 
@@ -77,15 +83,18 @@ def goldstein(
     """
     import optax
 
+    if method == "auto":
+        # `init` must know the state's shape, and that of "auto" may depend on the objective.
+        method = Method(bundle(), barrier_bfgs())
+
     def solver_for(fun: Callable[..., Any], params: Any) -> Solver:
         options = {"delta": delta, "eps": eps, "max_evals": max_evals, "key": key}
         return Solver(fun, params, ineq=ineq, eq=eq, bounds=bounds, method=method, **options)
 
     def init(params: Any) -> GoldsteinState:
         x = _flatten(params)[0]
-        # The state's shape does not depend on the objective, which is not known yet.
         shapes = jax.eval_shape(solver_for(_no_objective, params).init)
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tuple(shapes))
         unknown = jnp.full_like(x, jnp.nan)
         return GoldsteinState(
             count(Status.RUNNING), blank, unknown, jnp.stack([x, x]), jnp.zeros(2, x.dtype)
@@ -98,12 +107,15 @@ def goldstein(
         value_fn = extra_args.pop("value_fn", None)
         if params is None or not callable(value_fn):
             raise TypeError("Call it as `update(grads, state, params, value_fn=loss)`.")
-        fun = jax.tree_util.Partial(_evaluate, value_fn, _keywords_for(value_fn, extra_args))
+        fun = jax.tree_util.Partial(
+            _evaluate, _as_pytree(value_fn), _keywords_for(value_fn, extra_args)
+        )
         x, unravel = _flatten(params)
         if x.shape != state.expected.shape or x.dtype != state.expected.dtype:
             raise ValueError("`params` must have the shapes and dtype that `init` was given.")
-        problem = state_problem(fun, params, (), ineq, eq, bounds, False).flatten()[0]
-        change, state = _update(solver_for(fun, params), problem, state, x)
+        parts = parts_of(solver_for(fun, params))
+        with standard_promotion():
+            change, state = _update(*parts, state, x)
         return unravel(change), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -117,11 +129,26 @@ def _evaluate(value_fn: Callable[..., Any], keywords: dict[str, Any], params: An
     return value_fn(params, **keywords)
 
 
+def _as_pytree(value_fn: Callable[..., Any]) -> Callable[..., Any]:
+    """So that a new `partial` of the same function does not compile again."""
+    if type(value_fn) is not functools.partial:
+        return value_fn
+    return jax.tree_util.Partial(value_fn.func, *value_fn.args, **value_fn.keywords)
+
+
 def _keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
     parameters = list(inspect.signature(value_fn).parameters.values())
+    extras = {name: a for name, a in extra_args.items() if name not in ("value", "grad")}
     if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
-        return {name: a for name, a in extra_args.items() if name not in ("value", "grad")}
-    return {p.name: extra_args[p.name] for p in parameters[1:] if p.name in extra_args}
+        return extras
+    names = [parameter.name for parameter in parameters[1:]]
+    # Other keywords may be meant for other parts of a chain, so only a near miss is suspect.
+    missing = {name.lower(): name for name in names if name not in extra_args}
+    for name in sorted(extras.keys() - names):
+        for meant in difflib.get_close_matches(name.lower(), missing, n=1):
+            message = f"`value_fn` takes no `{name}`, so it is ignored. Is it `{missing[meant]}`?"
+            warnings.warn(message, stacklevel=3)
+    return {name: extra_args[name] for name in names if name in extra_args}
 
 
 def _flatten(params: Any) -> tuple[Array, Callable[[Array], Any]]:
@@ -135,9 +162,11 @@ def _flatten(params: Any) -> tuple[Array, Callable[[Array], Any]]:
     return lax.convert_element_type(x, x.dtype), unravel
 
 
+@jax.jit
 def _update(
-    solver: Solver, problem: FlatProblem, state: GoldsteinState, x: Array
+    statement: Statement, options: Options, state: GoldsteinState, x: Array
 ) -> tuple[Array, GoldsteinState]:
+    solver, problem = from_parts(statement, options), statement.flatten()[0]
     nearby = x + default_tolerance(x) ** 0.5 * positive_or_one(jnp.max(jnp.abs(x))) * noise(
         x, count(0)
     )
@@ -147,11 +176,11 @@ def _update(
     same = jnp.isclose(values[:2], state.probed, rtol=4 * roundoff(x), atol=0, equal_nan=True)
     fresh = ~(jnp.all(same) & jnp.all(x == state.expected))
 
-    inner = _step(solver, cond(fresh, solver.init, lambda: state.solver), fresh)
+    inner = _step(solver, cond(fresh, solver.init, lambda: State(*state.solver)), fresh)
     change = _feasible_change(problem, x, inner.x)
     arrived = (inner.status != Status.KKT) | jnp.all(x + change == inner.x)
     status = jnp.where(arrived, inner.status, count(Status.RUNNING))
-    return change, GoldsteinState(status, inner, x + change, probes, values[2:])
+    return change, GoldsteinState(status, tuple(inner), x + change, probes, values[2:])
 
 
 def _step(solver: Solver, state: State, fresh: Array) -> State:

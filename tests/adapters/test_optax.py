@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,6 +101,32 @@ def test_rounding_never_crosses_a_bound_in_float32(float32):
     assert np.all(paths >= np.float32(1e-3))
     assert np.all(statuses == jg.Status.KKT)
     np.testing.assert_allclose(paths[:, -1], 1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_updates_outside_jit_compile_once_even_under_strict_promotion(compilations):
+    optimizer, params = jg.goldstein(), {"w": jnp.zeros(2)}
+    with jax.numpy_dtype_promotion("strict"):
+        state = optimizer.init(params)
+        for target in (1.0, 2.0, 3.0, 4.0):
+            compilations.clear()
+            value_fn = functools.partial(loss, target=jnp.full(2, target))
+            updates, state = optimizer.update(None, state, params, value_fn=value_fn)
+            before, params = params, optax.apply_updates(params, updates)
+            assert value_fn(params) < value_fn(before)
+            assert target == 1 or compilations == []
+
+
+def test_optax_finds_the_status():
+    state = optax.chain(optax.identity(), OPTIMIZER).init({"w": jnp.zeros(2)})
+    assert optax.tree.get(state, "status") == jg.Status.RUNNING
+
+
+def test_a_misspelt_keyword_draws_a_warning():
+    params = {"w": jnp.zeros(2)}
+    state = OPTIMIZER.init(params)
+    with pytest.raises(UserWarning, match=r"no `traget`.*`target`"):
+        OPTIMIZER.update(None, state, params, value_fn=lambda p, target=0: 0.0, traget=1)
 
 
 def test_bad_input():
