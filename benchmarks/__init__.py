@@ -7,6 +7,7 @@ scale           up to 100,000 variables and 10,000 constraints
 sweeps          many solves at once
 paper_methods   the overhead of "rand" and "bisect" on a costly objective
 warm_starts     the evaluations that `warm_start=` saves
+scipy_method    SciPy scripts without gradients, and the cost of further calls
 """
 
 import jax
