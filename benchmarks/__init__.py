@@ -8,6 +8,7 @@ scale           up to a million variables, and across every threshold
 sweeps          many solves at once
 paper_methods   the overhead of "rand" and "bisect" on a costly objective
 warm_starts     the evaluations that `warm_start=` saves
+scipy_method    SciPy scripts without gradients, and the cost of further calls
 """
 
 import jax
