@@ -18,6 +18,7 @@ from jaxgoldstein._adapters.scipy_constraints import (
 )
 from jaxgoldstein._adapters.scipy_functions import Function, OutOfCalls
 from jaxgoldstein._adapters.scipy_host import Host, float64
+from jaxgoldstein._adapters.scipy_traced import traced_problem
 from jaxgoldstein._api.solver import Solver
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._output.result import Result
@@ -108,7 +109,9 @@ def scipy_method(
             raise ValueError(f"`fun` must return a scalar, not {objective.size} numbers.")
         objective.may_be_called, objective.max_calls = domain, maxfev or np.inf
         host = Host(objective, limits)
-        with host.opened() as problem:
+        with host.opened() as on_host:
+            problem = traced_problem(objective, limits, x0.size) or on_host
+            host.is_bypassed = problem is not on_host
             solver = Solver(
                 x0=x0, bounds=box, delta=delta, eps=tol or None, max_evals=maxfev, **problem
             )
@@ -195,7 +198,9 @@ def _notifier(callback: Callable[..., Any] | None) -> Callable[[State, int, Host
     ]
 
     def notify(state: State, steps: int, host: Host) -> bool:
-        now = OptimizeResult(x=np.array(state.x), fun=float(state.fun), nit=steps, **_counts(host))
+        now = OptimizeResult(
+            x=np.array(state.x), fun=float(state.fun), nit=steps, **_counts(host, state.num_evals)
+        )
         try:
             if set(parameters) == {"intermediate_result"}:
                 callback(intermediate_result=now)
@@ -210,7 +215,9 @@ def _notifier(callback: Callable[..., Any] | None) -> Callable[[State, int, Host
     return notify
 
 
-def _counts(host: Host) -> dict[str, int]:
+def _counts(host: Host, num_evals: Any) -> dict[str, int]:
+    if host.is_bypassed:
+        return {"nfev": int(num_evals), "njev": int(num_evals)}
     return {"nfev": host.objective.num_values, "njev": host.objective.num_jacobians}
 
 
@@ -236,7 +243,7 @@ def _translate(result: Result, steps: int, ending: Ending | None, host: Host) ->
         status=code,
         message=message + _ESTIMATED * estimated,
         nit=steps,
-        **_counts(host),
+        **_counts(host, result.num_evals),
         maxcv=float(result.violation),
         v=multipliers(host.constraints, ineq, eq) + ([] if lower is None else [upper - lower]),
         certificate=result.certificate,

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxgoldstein._adapters.scipy_functions import Function, dense
+from jaxgoldstein._core.arrays import dot
 from jaxgoldstein._input.flatten import is_interval
 
 Reader = Callable[[Any, Any, Any, str], Function]  # of fun, jac, args and a name for messages
@@ -81,6 +83,7 @@ def _read(item: Any, name: str, num_variables: int, read: Reader) -> Constraint:
                 f"The matrix of {name} has shape {matrix.shape}, but `x0` has size {num_variables}."
             )
         function = read(matrix.dot, lambda x: matrix, (), name)
+        function.in_jax = Partial(dot, matrix)
         return Constraint(function, item.lb, item.ub, item.keep_feasible, name)
     if isinstance(item, NonlinearConstraint):
         function = read(item.fun, item.jac, (), name)

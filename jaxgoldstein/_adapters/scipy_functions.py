@@ -1,6 +1,7 @@
 """A function written for SciPy, with a Jacobian that is given, traced or estimated."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +34,7 @@ class Function:
         self._name, self._stencil = name, stencil
         self._fun: Callable[[np.ndarray], Any] = lambda x: fun(x, *args)
         self._jac = (lambda x: jac(x, *args)) if callable(jac) else None
-        self._traced: Callable[[np.ndarray], Any] | None = None
+        self._traced: _Traced | None = None
         self.num_values, self.num_jacobians, self.max_calls = 1, 0, np.inf
         self.may_be_called: Callable[[np.ndarray], bool] = lambda x: True
 
@@ -41,6 +42,7 @@ class Function:
             value = self._fun(x0.copy())
         else:
             value, self._traced = _try_tracing(fun, args, x0)
+        self.in_jax: Any = self._traced and self._traced.vector  # the same function, for tracers
         self._last = x0.tobytes(), self._as_vector(value)
         self.size = self._last[1].size
 
@@ -98,36 +100,41 @@ def _try_tracing(fun: Any, args: Any, x0: np.ndarray) -> tuple[Any, Any]:
     except Exception:
         # Code that uses `x.at` runs only on JAX's arrays.
         with contextlib.suppress(Exception):
-            traced = _compile(fun, args, x0)
+            traced = _Traced(fun, args, x0)
             return traced(x0)[0], traced
         raise
     # A script that logs its points or counts its calls must not be handed a tracer.
     if isinstance(value, jax.Array) or unchanged():
         with contextlib.suppress(Exception):  # It ran on NumPy's arrays, so it is only untraceable.
-            return value, _compile(fun, args, x0)
+            return value, _Traced(fun, args, x0)
     return value, None
 
 
-def _compile(fun: Any, args: Any, x0: np.ndarray) -> Callable[[np.ndarray], Any]:
-    jaxpr, reads = open_jaxpr(jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(fun(x, *args))))(x0))
-    # As constants, the arrays that it reads would be folded, which can take minutes.
-    reads = jax.device_put(reads)
+class _Traced:
+    """A function that JAX can trace. Calling it gives its value and Jacobian."""
 
-    def value_and_rows(reads: list[jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def vector(x: jax.Array) -> jax.Array:
+    def __init__(self, fun: Any, args: Any, x0: np.ndarray) -> None:
+        traced = jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(fun(x, *args))))(x0)
+        jaxpr, reads = open_jaxpr(traced)
+        # As constants, the arrays that it reads would be folded, which can take minutes.
+        self._reads, self._last = jax.device_put(reads), (b"", None)
+
+        def vector(reads: list[jax.Array], x: jax.Array) -> jax.Array:
             return jax.core.eval_jaxpr(jaxpr, reads, x)[0]
 
-        # With any direction, the rows are subgradients even on a kink.
-        value, _, pullback = linearize(vector, x, jnp.zeros_like(x))
-        return value, jax.vmap(pullback)(jnp.eye(value.size, dtype=value.dtype))
+        def value_and_rows(reads: list[jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            # With any direction, the rows are subgradients even on a kink.
+            value, _, pullback = linearize(lambda y: vector(reads, y), x, jnp.zeros_like(x))
+            return value, jax.vmap(pullback)(jnp.eye(value.size, dtype=value.dtype))
 
-    compiled = jax.jit(value_and_rows).lower(reads, x0).compile()
-    last: dict[bytes, Any] = {}
+        self.vector = jax.tree_util.Partial(vector, self._reads)
+        self._lowered = jax.jit(value_and_rows).lower(self._reads, x0)
 
-    def at(x: np.ndarray) -> Any:
-        if (key := x.tobytes()) not in last:
-            last.clear()
-            last[key] = compiled(reads, x)
-        return last[key]
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return self._lowered.compile()
 
-    return at
+    def __call__(self, x: np.ndarray) -> Any:
+        if x.tobytes() != self._last[0]:
+            self._last = x.tobytes(), self._compiled(self._reads, x)
+        return self._last[1]

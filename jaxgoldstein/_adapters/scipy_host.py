@@ -36,6 +36,7 @@ class Host:
         self.num_ineq = sum(each.below.size + each.above.size for each in constraints)
         self.num_eq = sum(each.equal.size for each in constraints)
         self.error: BaseException | None = None
+        self.is_bypassed = False  # whether the solver traces the functions instead
         self._numpy_settings = np.geterr()
 
     @contextlib.contextmanager

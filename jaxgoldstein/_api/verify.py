@@ -18,7 +18,7 @@ from jaxgoldstein._api.checks.witnesses import check_witnesses
 from jaxgoldstein._core.arrays import (
     count,
 )
-from jaxgoldstein._input.statement import Statement, state_problem
+from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
 from jaxgoldstein._jax.control import cond, varying_with
 from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._output.result import Multipliers, Result
@@ -59,7 +59,8 @@ def verify(
         statement = state_problem(fun, result.x, args, ineq, eq, bounds, result.aux is not None)
         kinks = result.certificate.kinks
         by_slopes = kinks is not None and (bool(kinks.used) if is_concrete(kinks.used) else None)
-        return _verify(statement, claim._replace(x=None), by_slopes)
+        with standard_promotion():
+            return _verify(statement, claim._replace(x=None), by_slopes)
 
     leaves, treedef = jax.tree.flatten(claim._replace(aux=result.aux))
 

@@ -24,6 +24,7 @@ from jaxgoldstein.accelerators._multipliers.units import measure
 from jaxgoldstein.oracles._kinks.bound import Duals, Lagrangian, with_bounds
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.oracles._kinks.slopes import Slopes
 
 ROUNDS = 6
 MAX_ITERATIONS = 20_000
@@ -94,12 +95,22 @@ def _read(
         jnp.maximum(scales.rows[0], resolution(x) ** 0.25 * scales.first_rows[0])
     )
     natural = unit / x.size**0.5 / sizes**2
+
+    def unmagnified(slopes: Slopes, z: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Stiffness must not magnify what the solve has left of a z that should be zero."""
+        s, distance = given[0], z / slopes.spread(given[1])
+        is_zero = slopes.spread(slopes.total(distance**2) < resolution(x) ** 2)
+        return slopes.value(z), s - jnp.where(is_zero, (firmness - 1) * distance, 0)
+
+    values, slopes, _ = program.run(
+        problem, x, unmagnified, [*zip(duals.slopes, units.widths, strict=True)]
+    )
     merit = Merit(
-        duals=duals,
+        duals=duals._replace(slopes=slopes),
         stiffness=[firmness / width for width in units.widths],
         penalties=firmness * unit / x.size**0.5 / units.rows**2,
-        # A stiff penalty must not magnify what is left of a constraint's value.
-        margins=jnp.nan_to_num(-problem.values(x), posinf=0) * (1 - 1 / firmness),
+        # Nor what it has left of a constraint's value.
+        margins=jnp.nan_to_num(-values, posinf=0) * (1 - 1 / firmness),
         mu=jnp.zeros_like(unit),
         sizes=sizes,
     )

@@ -351,3 +351,22 @@ def test_bad_input(options, error, message):
 def test_importing_the_package_leaves_scipy_and_optax_alone():
     code = "import sys, jaxgoldstein; print({'scipy.optimize', 'optax'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.slow
+def test_a_large_problem_in_jax_gets_a_multiplier_for_each_kink():
+    centre = np.linspace(-2, 2, 2000)
+    shrunk = np.sign(centre) * np.maximum(np.abs(centre) - 0.5, 0)
+    constraints = [
+        optimize.NonlinearConstraint(lambda x: jnp.abs(x).sum(), -np.inf, np.abs(shrunk).sum()),
+        optimize.LinearConstraint(np.ones(2000), 0, 0),
+    ]
+    result = solve(
+        lambda x: jnp.sum((x - centre) ** 2) / 2,
+        np.zeros(2000),
+        constraints=constraints,
+    )
+    assert result.success
+    assert result.nfev > 10
+    np.testing.assert_allclose(result.x, shrunk, atol=1e-5)
+    np.testing.assert_allclose(np.concatenate(result.v), [0.5, 0], atol=1e-5)

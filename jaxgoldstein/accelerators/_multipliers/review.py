@@ -49,16 +49,13 @@ def is_stage_over(
     parts = (terms.duals.slopes, merit.duals.slopes, terms.cotangents, merit.stiffness)
     for kinks, s, y, a, c in zip(program.kinks, *parts, strict=True):
         moved += jnp.sum(jnp.abs(a) * kinks.apply(kinks.slopes.total, (s - y) ** 2) / c)
-    finest = (state.schedule.aim * finest_gradient(x)) ** 2 * state.schedule.unit * x.size**0.5
+    finest = (
+        (state.schedule.aim * default_tolerance(x) / 10) ** 2 * state.schedule.unit * x.size**0.5
+    )
     left = _gain_in_sight(problem, state, terms)
     is_still = jnp.all(jnp.abs(state.line.step) <= 4 * roundoff(x) * merit.sizes)
     is_exact = (left <= jnp.maximum(0.1 * moved, finest)) | is_still
     return (is_exact & (steps > 0)) | (steps >= MAX_STEPS) | ~(left > 0) | jnp.isinf(terms.value)
-
-
-def finest_gradient(like: Array) -> float:
-    """Relative to f's. No stage is solved further, unless a search asks for it."""
-    return min(default_tolerance(like), 1e-4) / 3
 
 
 def standing(

@@ -139,8 +139,8 @@ def _stiffen(state: MultipliersState, schedule: Schedule, slope: Array) -> Sched
     growth = jnp.where(is_dear, jnp.minimum(growth, 1.5 + 2 * schedule.idle), growth)
     # A larger unit stiffens the penalties by itself.
     firmness = schedule.firmness * growth.astype(unit.dtype) * jnp.minimum(2 * before / unit, 1)
-    # Rounding in z is magnified by the stiffness, and must stay below the finest gradient.
-    firmness = jnp.clip(firmness, 1, review.finest_gradient(unit) / roundoff(unit) / 10)
+    # Rounding in z is magnified by the stiffness, and must stay below the usual tolerance.
+    firmness = jnp.clip(firmness, 1, default_tolerance(unit) / roundoff(unit) / 10)
     firmness = jnp.where(state.purpose == FIRST, schedule.firmness, firmness)
     return schedule._replace(firmness=firmness, unit=unit)
 
