@@ -36,7 +36,7 @@ def certificate(result: Result, *, ax: Any = None) -> Any:
     if result.status.ndim:
         raise ValueError("`certificate` draws a single solve. Pick one with `jaxgoldstein.best`.")
     kinks = result.certificate.kinks
-    if kinks is not None and kinks.used and np.isfinite(kinks.length):
+    if kinks is not None and kinks.used and np.isfinite(result.certificate.residual):
         return _bound(result, axes_or_new(ax))
     used = np.asarray(result.certificate.weights) != 0
     if not used.any():
@@ -83,7 +83,8 @@ def _bound(result: Result, ax: Any) -> Any:
     }
     ax.barh(list(terms), np.array(list(terms.values()), float), color=["C0"] * 3 + ["C1"])
     ax.axvline(float(found.eps), color="black", linestyle="--", label="ε")
-    ax.set_xscale("symlog", linthresh=float(found.eps) * 1e-4 or 1)
+    if found.eps > 0:
+        ax.set(xscale="log", xlim=(1e-5 * found.eps, 3 * max(found.eps, *terms.values())))
     ax.invert_yaxis()
     name = Status(int(result.status)).name
     ax.set_title(f"{name}: {kinks.slopes.size:,} slopes, δ = {found.delta:.2g}")

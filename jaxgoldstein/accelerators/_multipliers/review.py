@@ -21,6 +21,7 @@ class Standing(NamedTuple):
     gap: Array
     length: Array
     miss: Array  # the equalities' largest violation, as a share of their tolerance
+    misfit: Array  # what their violations are worth in f
     is_inside: Array
 
 
@@ -86,6 +87,7 @@ def standing(
         gap=gap / allowance,
         length=length / (eps * shaped * jnp.max(extent)),
         miss=jnp.max(jnp.abs(problem.eq_of(values)) / scales.eq_tolerances(problem), initial=0),
+        misfit=jnp.sum(jnp.abs(problem.eq_of(forces * values))),
         is_inside=jnp.all(problem.ineq_of(values) < -scales.margins(problem)),
     )
 

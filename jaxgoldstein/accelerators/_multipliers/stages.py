@@ -153,13 +153,14 @@ def _margins(
     rows: Array,
     goal: Array,
 ) -> Array:
-    """Aim inside by as much as the last stage missed its aim, if that at most doubles the gap."""
+    """Aim inside by as much as the last stage missed, where few constraints make that cheap."""
     index = jnp.arange(values.size)
     is_ineq = (index > 0) & (index <= problem.num_ineq)
     counts = is_ineq & (weights > 0) & (state.purpose != FIRST)
     misses = jnp.where(counts, values + state.merit.margins, 0)
     price = positive_or_one(jnp.sum(jnp.where(counts, weights * rows, 0)))
-    depth = jnp.minimum(jnp.max(misses / rows), jnp.sum(weights * jnp.abs(misses)) / price)
+    depth = jnp.max(misses / rows)
+    depth = jnp.where(depth * price <= 2 * jnp.sum(weights * jnp.abs(misses)), depth, 0)
     least = jnp.minimum(goal / price, default_tolerance(values) ** 1.5)
     depth = jnp.maximum(jnp.clip(depth, least, 1e-3), 16 * roundoff(values))
     return jnp.where(is_ineq, depth * rows, 0)
@@ -168,10 +169,10 @@ def _margins(
 def _barrier_weight(
     problem: FlatProblem, state: MultipliersState, schedule: Schedule, standing: Standing
 ) -> Array:
-    """μ follows the rest of the gap down."""
-    n, growth = problem.size, jnp.maximum(schedule.firmness / state.schedule.firmness, 1)
+    """μ follows the rest of the gap down. Ahead of that, it would pin variables to wrong bounds."""
+    n = problem.size
     carried = state.merit.mu * jnp.maximum(schedule.unit / state.schedule.unit, 1)
     rest = standing.gap * standing.allowance - review.barrier_gap(problem, state)
-    later = jnp.clip(rest / n / 5, carried / 30, carried / growth)
+    later = jnp.clip((rest + standing.misfit) / n / 5, carried / 30, carried / 1.5)
     first = 0.1 * schedule.unit / n**0.5 / schedule.firmness**2
     return jnp.where(state.purpose == FIRST, first, later)
