@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+import sys
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
@@ -106,8 +107,7 @@ def main() -> None:
             ratios += [peer_time / run.warm] if peer_time else []
             counts = (int(run.result.num_evals), run.products)
             figures.append([*counts, run.compile_time, run.warm, peer_time or np.nan])
-            if not run.is_verified:
-                print(f"{name}, seed {seed}: {ours.status_name(run.result)}", flush=True)
+            print(name, seed, ours.status_name(run.result), gaps[-1], figures[-1], file=sys.stderr)
             if seed == 0 and options.cap and problem.x0.size <= MAX_PEER_SIZE:
                 peer_rows.append(by_pygranso(name, problem, least, options.cap))
         verified += checks

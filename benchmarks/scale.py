@@ -7,7 +7,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from ._large_problems import Large, image_denoising, l1_projection, quantile_regression
+from ._large_problems import Large, image_denoising, l1_projection
 from ._measure import isolated
 from ._report import machine, table, target, targets
 from .large import solve
@@ -59,16 +59,10 @@ def image() -> None:
 
 
 def thresholds() -> None:
-    """Pairs of sizes, on the two sides of each choice that either method makes."""
-    sizes = [(n, 20) for n in (50, 51, 215, 216, 1024, 1025, 2048, 2049)]
-    sizes += [(216, bands) for bands in (4, 5, 632, 633, 5000)]
+    """Sizes on both sides of the default's choices, and of those that the barrier method makes."""
+    sizes = [(n, 20) for n in (50, 51, 215, 216, 2048, 2049)] + [(216, m) for m in (4, 5, 5000)]
     builds = {f"Sharpe ratio, n = {n:,}, m = {m:,}": partial(sharpe_ratio, n, m) for n, m in sizes}
-    builds |= {
-        f"quantile regression, n = {n}": partial(quantile_regression, 0, n) for n in (50, 51)
-    }
-    builds |= {
-        f"ℓ₁ projection, n = {n:,}": partial(l1_projection, 0, n) for n in (50, 51, 2048, 2049)
-    }
+    builds |= {f"ℓ₁ projection, n = {n:,}": partial(l1_projection, 0, n) for n in (50, 51, 1025)}
     print(table(["problem", *HEADER], [[name, *row(build)] for name, build in builds.items()]))
 
 

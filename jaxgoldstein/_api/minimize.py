@@ -49,7 +49,8 @@ def minimize(
         bounds: `(lower, upper)`, each None, a scalar, or a pytree like `x0`.
         method: `"auto"`; `"rand"` or `"bisect"`, the paper's Algorithms 2 and 3; or a `Method`.
         delta: The certificate's radius δ. By default, for `"auto"`, 1e-6 of the size of x in
-            float64 and 1e-3 in float32; for the paper's methods, 0.01.
+            float64 and 1e-3 in float32, or 1e-4 and 1e-2 above 50 variables; for the paper's
+            methods, 0.01.
         eps: The tolerance ε, with defaults like δ's, relative to the size of f's gradient. It
             bounds `kkt_residual`, except that the paper's methods without `gcq` bound `residual`.
         max_evals: The most points at which to evaluate the functions. By default 20,000 (50n for

@@ -13,7 +13,7 @@ __all__ = ["barrier_bfgs", "from_optax"]
 
 
 def barrier_bfgs(memory: int | None = None) -> Accelerator:
-    """The default accelerator: BFGS on a primal-dual log barrier.
+    """The default accelerator for small problems: BFGS on a primal-dual log barrier.
 
     Args:
         memory: The number of steps that limited-memory BFGS keeps. By default the size of the

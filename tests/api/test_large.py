@@ -41,10 +41,13 @@ def test_limited_memory_on_request():
 
 
 @pytest.mark.slow
-def test_thousands_of_active_bounds():
+@pytest.mark.parametrize(
+    "method", ["auto", jg.Method(jg.searches.bundle(), jg.accelerators.barrier_bfgs())]
+)
+def test_thousands_of_active_bounds(method):
     centre = np.random.default_rng(0).normal(size=5000)
     problem = {"fun": lambda x: jnp.sum((x - centre) ** 2), "bounds": (-0.5, 0.5)}
-    result = jg.minimize(x0=jnp.zeros(5000), **problem)
+    result = jg.minimize(x0=jnp.zeros(5000), method=method, **problem)
     assert result.success
     assert jg.verify(result, **problem)
     np.testing.assert_allclose(result.x, np.clip(centre, -0.5, 0.5), atol=1e-4)
@@ -61,7 +64,7 @@ def test_ten_thousand_constraints():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "gap"), [(1000, 1e-5), (20_000, 1e-3)])
+@pytest.mark.parametrize(("size", "gap"), [(1000, 1e-6), (20_000, 1e-6)])
 def test_projection_onto_an_l1_ball(size, gap):
     problem = l1_projection(size)
     result = jg.minimize(
@@ -72,5 +75,5 @@ def test_projection_onto_an_l1_ball(size, gap):
     )
     assert problem.ineq(result.x) <= 0
     assert result.fun - problem.optimum <= gap * max(1, problem.optimum)
-    assert np.isfinite(result.certificate.residual)
-    assert not result.success or jg.verify(result, problem.fun, ineq=problem.ineq)
+    assert result.success
+    assert jg.verify(result, problem.fun, ineq=problem.ineq)
