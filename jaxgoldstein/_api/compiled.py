@@ -34,6 +34,8 @@ def begin(statement: Statement, options: Options, warm: State | None) -> State:
     problem, options, x, warm = lax.stop_gradient((problem, options, x, warm))
     task = _task(problem, options, x)
     run = _begin(task, options, x, warm)
+    # The search's tables are still constants, which XLA would take seconds to fold.
+    run = jax.tree.map(lax.optimization_barrier, run)
     return storage.store(task, run, findings_of(task, run))
 
 

@@ -114,7 +114,7 @@ def test_a_warm_start_saves_evaluations(result):
 
 
 def test_the_main_method_takes_over_without_losing_the_best_point():
-    infeasible = finish(solver((CENTRE, -1.0), max_evals=250))
+    infeasible = finish(solver((CENTRE, np.float64(-1)), max_evals=250))
     assert not infeasible.success
     assert not infeasible.certificate.kinks.used
     np.testing.assert_allclose(infeasible.violation, 1, rtol=1e-3)

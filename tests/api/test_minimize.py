@@ -43,7 +43,9 @@ def test_multipliers_of_an_interval(form):
     np.testing.assert_allclose(upper, 2 * np.maximum(c - 2, 0), atol=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("rand", "bisect"))]
+)
 def test_one_trace_serves_a_batch_of_everything(method):
     chex.clear_trace_counter()
 

@@ -14,8 +14,8 @@ QUICK = {"everything", "finished", "float32"}
 NAMES = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
 
 
-def read(name):
-    with np.load(FOLDER / f"version1-{name}.npz") as arrays:
+def read(name, version=1):
+    with np.load(FOLDER / f"version{version}-{name}.npz") as arrays:
         return dict(arrays)
 
 
@@ -26,10 +26,10 @@ def case(name, request):
     return CASES[name]
 
 
-def assert_whole(result, name):
+def assert_whole(result, name, version=1):
     """The result is the one that the release gave, but for the rounding of another compilation."""
     found = visible(result)
-    for field, array in read(f"{name}-result").items():
+    for field, array in read(f"{name}-result", version).items():
         if not field.startswith("end."):
             room = 100 * np.finfo(array.dtype).eps if array.dtype.kind == "f" else 0
             assert found[field].dtype == array.dtype
@@ -74,11 +74,21 @@ def test_minimize_resumes_a_state(method):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_an_orbax_checkpoint_opens():
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_orbax_checkpoint_opens(version):
     checkpoint = pytest.importorskip("orbax.checkpoint")
     with checkpoint.StandardCheckpointer() as checkpointer:
-        state = jg.State.from_arrays(checkpointer.restore(FOLDER / "version1-everything-orbax"))
-    assert_whole(CASES["everything"].solver().result(state), "everything")
+        state = jg.State.from_arrays(
+            checkpointer.restore(FOLDER / f"version{version}-everything-orbax")
+        )
+    assert_whole(CASES["everything"].solver().result(state), "everything", version)
+
+
+@pytest.mark.parametrize(
+    "name", ["everything", pytest.param("held-bounds", marks=pytest.mark.slow)]
+)
+def test_a_state_of_format_2_opens_whole(name, case):
+    assert_whole(case.solver().result(jg.State.from_arrays(read(name, 2))), name, 2)
 
 
 def test_a_pickled_result_opens():

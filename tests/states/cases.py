@@ -1,10 +1,11 @@
 """The solves whose states are kept in this folder, and the script that saved them.
 
-The files must never be rewritten. To add a format, run `python cases.py` under the last release
-that wrote it.
+The files must never be rewritten. To add a format, run `python cases.py NAME ...` under the first
+release that writes it.
 """
 
 import pickle
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -102,11 +103,13 @@ def save(name, case):
     if name == "everything":
         with orbax.checkpoint.StandardCheckpointer() as checkpointer:
             checkpointer.save(FOLDER.resolve() / f"{stem}-orbax", state)
+        (FOLDER / f"{stem}-orbax" / "commit_success.txt").write_text("")  # it holds a local path
         (FOLDER / f"{stem}.pickle").write_bytes(pickle.dumps(jax.device_get(result)))
     print(name, int(state.status), int(state.num_evals), int(end.status), int(end.num_evals))
 
 
 if __name__ == "__main__":
-    for name, case in CASES.items():
+    for name in sys.argv[1:]:
+        case = CASES[name]
         jax.config.update("jax_enable_x64", case.dtype == np.float64)
         save(name, case)

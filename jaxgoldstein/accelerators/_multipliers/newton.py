@@ -20,7 +20,7 @@ from jaxgoldstein._core.arrays import (
     roundoff,
 )
 from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein._jax.control import cond, varying_with, while_loop
+from jaxgoldstein._jax.control import only_if, varying_with, while_loop
 from jaxgoldstein.accelerators._multipliers.state import Newton
 
 MAX_DIRECT_SIZE = 2048
@@ -75,16 +75,14 @@ def solve(system: System, right: Array, newton: Newton, widest: int) -> tuple[Ar
     work = widest + sum(jnp.size(a) for a in system.problem.parameters) // 40
     limit = min(30 + n // 4 + n**3 // (10**6 + 1000 * work), MAX_ITERATIONS)
 
-    def iteratively() -> tuple[Array, Array]:
-        weights = system.preconditioner(newton.products)
-        y, made = conjugate_gradients(system.times, weights, right, newton.forcing, limit)
-        return y, made + NUM_SAMPLES
+    def directly(_: Array) -> Array:
+        return _factorised(system, right, max(1, BATCH_ENTRIES // widest))
 
-    def directly() -> tuple[Array, Array]:
-        return _factorised(system, right, max(1, BATCH_ENTRIES // widest)), count(limit)
-
-    can_factorise = n <= MAX_DIRECT_SIZE
-    y, made = cond(newton.is_direct, directly, iteratively) if can_factorise else iteratively()
+    can_factorise, weights = n <= MAX_DIRECT_SIZE, system.preconditioner(newton.products)
+    allowed = jnp.where(newton.is_direct, 0, limit)
+    y, made = conjugate_gradients(system.times, weights, right, newton.forcing, allowed)
+    y = only_if(newton.is_direct, directly, y) if can_factorise else y
+    made = jnp.where(newton.is_direct, limit, made + NUM_SAMPLES)
     return system.sizes * y, newton._replace(
         is_direct=can_factorise & (made >= limit),
         steps=newton.steps + 1,
@@ -97,7 +95,7 @@ def conjugate_gradients(
     weights: Array,
     right: Array,
     forcing: Array | float,
-    limit: int,
+    limit: Array | int,
 ) -> tuple[Array, Array]:
     """A solution that leaves the share `forcing` of the residual, and the products that it took."""
     first = dot(right, right / weights)
