@@ -14,8 +14,9 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(PYTEST) -m "not slow"
 
+# In the order of the files, so that the collection, which is few tests and long, does not come last.
 test-slow: $(VENV)/installed-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --no-loadscope-reorder
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
