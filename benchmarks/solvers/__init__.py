@@ -30,4 +30,5 @@ PEERS = {
     "ncOPT": Peer("ncopt"),
     "slsqp-jax": Peer("slsqp_jax"),
     "optimistix": Peer("optimistix"),
+    "Ipopt": Peer("casadi"),
 }

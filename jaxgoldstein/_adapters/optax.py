@@ -21,7 +21,7 @@ from jaxgoldstein._core.arrays import (
     roundoff,
     select,
 )
-from jaxgoldstein._core.problem import FlatProblem, violation
+from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.options import Options
 from jaxgoldstein._input.statement import Statement, standard_promotion
@@ -211,7 +211,7 @@ def _feasible_change(problem: FlatProblem, x: Array, goal: Array) -> Array:
 
     def is_feasible(z: Array) -> Array:
         inside = problem.clip(z)
-        return jnp.all(inside == z) & (violation(problem, problem.values(inside), jnp.inf) == 0)
+        return jnp.all(inside == z) & jnp.all(problem.ineq_of(problem.values(inside)) <= 0)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tried, change, _ = carry

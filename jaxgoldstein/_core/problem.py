@@ -83,6 +83,7 @@ class Scales(NamedTuple):
     gradient: Array  # (n,) the objective's gradient at the first feasible point; 0 if unknown
     rows: Array  # (num_values,) how much each value changes when x moves by its extent
     first_rows: Array  # the same, at the first feasible point
+    pinched: Array  # (num_ineq,) inequalities that leave no interior, and so act as equalities
 
     def extent(self, x: Array) -> Array:
         """The size of each variable at x. Near the origin, the start keeps it from vanishing."""
@@ -102,10 +103,21 @@ class Scales(NamedTuple):
 
     def margins(self, problem: FlatProblem) -> Array:
         """Slack that keeps an inequality met when another compilation rounds it differently."""
-        return 4 * roundoff(self.rows) * problem.ineq_of(self.rows)
+        share = jnp.where(self.pinched, -closeness(self.rows), 4 * roundoff(self.rows))
+        return share.astype(self.rows.dtype) * problem.ineq_of(self.rows)
+
+    def tolerances(self, problem: FlatProblem) -> Array:
+        """(num_values − 1,) how far each constraint may be missed: 0 if it has an interior."""
+        loose = jnp.concatenate([self.pinched, jnp.ones(problem.num_eq, bool)])
+        return jnp.where(loose, closeness(self.rows) * self.rows[1:], 0)
 
     def eq_tolerances(self, problem: FlatProblem) -> Array:
-        return max(1e-9, 50 * roundoff(self.rows)) * problem.eq_of(self.rows)
+        return closeness(self.rows) * problem.eq_of(self.rows)
+
+
+def closeness(like: Array) -> float:
+    """How closely an equality is met, relative to its scale."""
+    return max(1e-9, 50 * roundoff(like))
 
 
 def loose_tolerances(like: Array) -> tuple[float, float]:
@@ -118,12 +130,16 @@ def guess_scales(problem: FlatProblem, x: Array) -> Scales:
     peak = jnp.max(jnp.abs(x))
     variables = jnp.broadcast_to(jnp.where(peak > 0, peak, 1), x.shape)
     rows = jnp.zeros(problem.num_values, x.dtype)
-    return Scales(variables, jnp.zeros_like(x), rows, rows)
+    return Scales(variables, jnp.zeros_like(x), rows, rows, jnp.zeros(problem.num_ineq, bool))
 
 
-def violation(problem: FlatProblem, values: Array, eq_tolerances: Any = 0) -> Array:
+def excesses(problem: FlatProblem, values: Array) -> Array:
+    """(num_values − 1,) by how much each constraint is missed; negative inside an inequality."""
+    return jnp.concatenate([problem.ineq_of(values), jnp.abs(problem.eq_of(values))])
+
+
+def violation(problem: FlatProblem, values: Array, tolerances: Any = 0) -> Array:
     """The worst constraint's violation: 0 if all are met, and infinite if any is NaN."""
-    misses = jnp.abs(problem.eq_of(values))
-    misses = jnp.where(misses <= eq_tolerances, 0, misses)
-    excess = jnp.concatenate([problem.ineq_of(values), misses])
+    excess = excesses(problem, values)
+    excess = jnp.where(excess <= tolerances, 0, excess)
     return jnp.max(jnp.where(jnp.isnan(excess), jnp.inf, excess), initial=0)

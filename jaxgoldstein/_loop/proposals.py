@@ -133,7 +133,7 @@ def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tup
     at_x = linearize(problem.values, x)
     own = part.update(problem, own, at_x)
     values, scales, prices = at_x.value, own.proposal.scales, own.proposal.eq_prices
-    excess = violation(problem, values, scales.eq_tolerances(problem))
+    excess = violation(problem, values, scales.tolerances(problem))
 
     def cost(values: Array) -> Array:
         # Among points that meet the equalities to their tolerance, f alone would favour the worst.
@@ -141,9 +141,11 @@ def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tup
 
     safe = jnp.all(problem.ineq_of(values) <= -scales.margins(problem)) & jnp.isfinite(values[0])
     lower = (excess == 0) & safe & (~is_usable(best) | (cost(values) < cost(best.values)))
+    unbounded = lower & ((jnp.max(jnp.abs(x)) > now.horizon) | (values[0] < -(huge(x) ** 0.75)))
+    if own.proposal.eq_limits is not None:
+        lower &= ~is_usable(best) | jnp.all(jnp.abs(problem.eq_of(values)) <= own.proposal.eq_limits)
     better = (excess < best.violation) | lower
     now = move(now._replace(num_evals=now.num_evals + 1), better, Iterate(x, values, excess))
-    unbounded = lower & ((jnp.max(jnp.abs(x)) > now.horizon) | (values[0] < -(huge(x) ** 0.75)))
     return end_if(unbounded, Status.UNBOUNDED, now), own
 
 

@@ -54,6 +54,8 @@ class Certificate(NamedTuple):
             entries, n lower bounds, n upper bounds and `eq` entries.
         eq_tolerance: (number of `eq` entries,) how closely each equality is met.
         kinks: For a large problem, slopes that may stand in for the witnesses; otherwise None.
+        ineq_tolerance: (number of `ineq` entries,) 0, but for an inequality that leaves no
+            interior. That is met as closely as an equality would be.
     """
 
     delta: Array
@@ -68,10 +70,17 @@ class Certificate(NamedTuple):
     rows: Array
     eq_tolerance: Array
     kinks: KinkSlopes | None = None
+    ineq_tolerance: Array | None = None
+
+
+def tolerances_of(problem: FlatProblem, certificate: Certificate) -> Array:
+    """How far each constraint may be missed. A result of the first release states none for `ineq`."""
+    ineq, eq = certificate.ineq_tolerance, certificate.eq_tolerance
+    return jnp.concatenate([jnp.zeros(problem.num_ineq, eq.dtype) if ineq is None else ineq, eq])
 
 
 def certify(
-    problem: FlatProblem, x: Array, values: Array, witnesses: Witnesses, eq_tolerance: Array
+    problem: FlatProblem, x: Array, values: Array, witnesses: Witnesses, tolerances: Array
 ) -> Certificate:
     """The figures that the witnesses support at x, where the user's functions take `values`."""
     points, gradients, weights, rows, delta, eps = witnesses
@@ -88,7 +97,8 @@ def certify(
         reach = jnp.abs(row_values(problem, x, values, rows, gradients)) + delta * norm(gradients)
         eta = jnp.max(jnp.where(rows == OBJECTIVE, 0, jnp.abs(totals) * reach))
     figures = (delta, eps, residual, kkt_residual, eta, gamma0)
-    return Certificate(*figures, points, gradients, weights, rows, eq_tolerance)
+    ineq, eq = tolerances[: problem.num_ineq], tolerances[problem.num_ineq :]
+    return Certificate(*figures, points, gradients, weights, rows, eq, ineq_tolerance=ineq)
 
 
 def certify_by_slopes(

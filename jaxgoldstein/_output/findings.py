@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import count, norm, roundoff, select
-from jaxgoldstein._core.problem import FlatProblem, Scales
+from jaxgoldstein._core.problem import FlatProblem, Scales, excesses
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop import relay
 from jaxgoldstein._loop.budget import evaluations
@@ -45,7 +45,7 @@ def _by_witnesses(task: Task, run: Run) -> Findings:
     witnesses = task.method.search.evidence(problem, request, run.search)
     witnesses = witnesses._replace(weights=jnp.where(run.searched, witnesses.weights, 0))
     certificate = certify(
-        problem, *run.best[:2], witnesses, _eq_tolerance(problem, run, request.scales)
+        problem, *run.best[:2], witnesses, _tolerances(problem, run, request.scales)
     )
     return _with(problem, run, certificate, flat_multipliers(problem, certificate), request.scales)
 
@@ -59,7 +59,8 @@ def _by_slopes(task: Task, run: Run, blank: Certificate) -> Findings:
     proof = proof._replace(
         duals=duals, forces=forces, length=jnp.where(known, proof.length, jnp.inf)
     )
-    blank = blank._replace(eq_tolerance=_eq_tolerance(problem, run, request.scales))
+    tolerances = _tolerances(problem, run, request.scales)
+    blank = blank._replace(eq_tolerance=tolerances[problem.num_ineq :])
     certificate = certify_by_slopes(problem, *run.best[:2], proof, blank)
     multipliers = (
         problem.ineq_of(duals.weights),
@@ -82,13 +83,13 @@ def _with(
     return Findings(certificate, multipliers, scales, evaluations(run))
 
 
-def _eq_tolerance(problem: FlatProblem, run: Run, scales: Scales) -> Array:
-    (x, values, violation), tolerance = run.best, scales.eq_tolerances(problem)
-    if not problem.num_eq:
-        return tolerance
+def _tolerances(problem: FlatProblem, run: Run, scales: Scales) -> Array:
+    (x, values, violation), tolerances = run.best, scales.tolerances(problem)
     # The scales have moved a little since x was accepted under them.
-    misses = jnp.abs(problem.eq_of(values)) + 4 * roundoff(x) * problem.eq_of(scales.rows)
-    return jnp.where(violation == 0, jnp.maximum(tolerance, 2 * misses), tolerance)
+    loose = jnp.concatenate([scales.pinched, jnp.ones(problem.num_eq, bool)])
+    misses = excesses(problem, values)
+    misses += jnp.where(loose, 4 * roundoff(x) * scales.rows[1:], 0)
+    return jnp.where(violation == 0, jnp.maximum(tolerances, 2 * misses), tolerances)
 
 
 def final_status(run: Run, certificate: Certificate, given: Tolerances) -> Array:

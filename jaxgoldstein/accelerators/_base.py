@@ -17,6 +17,7 @@ class Proposal(NamedTuple):
     interior: Array  # a point strictly inside the inequalities has been seen
     eq_prices: Array  # (num_eq,) what a unit of each equality's violation is worth in f
     scales: Scales
+    eq_limits: Array | None = None  # (num_eq,) a point that misses by more displaces no feasible one
 
 
 class Accelerator(abc.ABC):

@@ -17,11 +17,12 @@ def variable_sizes(
     A variable much smaller than the rest has small units only if f is that much more sensitive to
     it. Otherwise it just happens to be near zero.
     """
-    peak = jnp.max(jnp.abs(start))
-    peak = jnp.maximum(jnp.where(peak > 0, peak, 1), jnp.max(jnp.abs(x)))
+    first = jnp.max(guess_scales(problem, start).variables)
+    peak = jnp.maximum(first, jnp.max(jnp.abs(x)))
     effect = jnp.max(jnp.abs(x * gradient))
     sizes = jnp.maximum(jnp.abs(x), effect / jnp.abs(gradient))
-    sizes = jnp.where((start != 0) & (sizes > 0), jnp.minimum(sizes, peak), peak)
+    known = (start != 0) | (peak > 30 * first)
+    sizes = jnp.where(known & (sizes > 0), jnp.minimum(sizes, peak), peak)
     # If f hardly notices a move of the start's whole size, the start is rounding noise around 0.
     unnoticed = norm(sizes * gradient) < roundoff(x) ** 0.6 * jnp.abs(f)
     sizes = jnp.where(unnoticed & (peak < roundoff(x) ** 0.3), 1, sizes)

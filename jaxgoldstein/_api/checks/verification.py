@@ -13,7 +13,7 @@ from jaxgoldstein._core.arrays import (
 )
 from jaxgoldstein._core.problem import FlatProblem, violation
 from jaxgoldstein._jax.leaves import is_array, is_concrete
-from jaxgoldstein._output.certificate import Certificate
+from jaxgoldstein._output.certificate import Certificate, tolerances_of
 from jaxgoldstein._output.result import Result
 
 _CHECKS = {
@@ -85,7 +85,7 @@ def check_point(
     # Another compilation may round f differently by this much.
     blur = ulp**0.6 * jnp.abs(values[0]) + 100 * ulp * steepest * (norm(x) + 1e3 * stated.delta)
     return {
-        "feasible": (violation(problem, values, stated.eq_tolerance) == 0) & inside,
+        "feasible": (violation(problem, values, tolerances_of(problem, stated)) == 0) & inside,
         "value": jnp.abs(values[0] - claim.fun) <= blur + stated.eps * stated.delta,
     }
 

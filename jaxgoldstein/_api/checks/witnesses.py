@@ -21,7 +21,13 @@ from jaxgoldstein._core.arrays import (
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import while_loop
-from jaxgoldstein._output.certificate import Certificate, certify, flat_multipliers, row_values
+from jaxgoldstein._output.certificate import (
+    Certificate,
+    certify,
+    flat_multipliers,
+    row_values,
+    tolerances_of,
+)
 from jaxgoldstein._output.result import Result
 from jaxgoldstein.oracles._improvement import bound_normal
 from jaxgoldstein.oracles._linearize import linearize
@@ -38,7 +44,7 @@ def check_witnesses(problem: FlatProblem, x: Array, claim: Result) -> Verificati
     values = problem.values(x)
     gradients, active = _rederive(problem, x, values, stated)
     witnesses = Witnesses(stated.points, gradients, weights, rows, delta, stated.eps)
-    derived = certify(problem, x, values, witnesses, stated.eq_tolerance)
+    derived = certify(problem, x, values, witnesses, tolerances_of(problem, stated))
 
     radius = jnp.max(norm(derived.points - x[None, :]))
     lengths = norm(derived.gradients)

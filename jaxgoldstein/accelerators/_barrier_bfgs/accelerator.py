@@ -24,7 +24,7 @@ from jaxgoldstein._core.arrays import count, default_tolerance, select
 from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._barrier_bfgs import lines, stages, wolfe
+from jaxgoldstein.accelerators._barrier_bfgs import lines, rescue, stages, wolfe
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense, dense
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited, limited
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, num_slacks
@@ -60,19 +60,20 @@ class BarrierBFGS(Accelerator):
         scales = guess_scales(problem, x)
         metric, rows = self._metric(problem, x)
         return BarrierState(
-            proposal=Proposal(_units.nudged(problem, x, 0.01, seed), no, no, per_eq, scales),
+            proposal=Proposal(_units.nudged(problem, x, 0.01, seed), no, no, per_eq, scales, per_eq),
             purpose=count(NEW_STAGE),
             start=x,
             anchor=x,
             pressure=zero,
             warm=no,
             kicks=count(0),
+            strayed=no,
             seed=seed,
             base=Point(x, per_value, jnp.zeros((rows, x.size), x.dtype)),
-            merit=Merit(no, zero, zero, per_slack, per_eq, zero, per_eq + 1),
+            merit=Merit(no, zero, zero, per_slack, per_eq, zero, per_eq + 1, zero, per_slack),
             duals=per_slack,
             metric=metric,
-            line=Line(vector, vector, vector, vector, per_value, per_value),
+            line=Line(vector, vector, vector, vector, per_value, per_value, per_eq),
             bracket=wolfe.open_bracket(zero, zero, zero, zero, zero),
             progress=no_progress(zero),
         )
@@ -97,7 +98,7 @@ class BarrierBFGS(Accelerator):
     def warm(
         self, problem: FlatProblem, state: BarrierState, previous: BarrierState
     ) -> BarrierState:
-        scales = previous.proposal.scales
+        scales = previous.proposal.scales._replace(pinched=state.proposal.scales.pinched)
         distance, depth = jnp.array([0, 1e-3 * default_tolerance(state.start)], state.start.dtype)
         x = _units.displaced(problem, state.start, scales.variables, distance, depth, state.seed)
         warmed = state._replace(
@@ -127,7 +128,7 @@ class BarrierBFGS(Accelerator):
             now, lost = cond(
                 new_stage, lambda: stages.begin_stage(problem, state, trial.point), end_line
             )
-            now = stages.kick(problem, now, lost, jnp.where(new_stage, now.anchor, now.base.x))
+            now = rescue.rescue(problem, now, lost, new_stage)
             return lines.open_line(problem, now)
 
         return cond(

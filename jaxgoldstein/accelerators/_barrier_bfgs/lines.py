@@ -14,14 +14,13 @@ from jaxgoldstein._core.arrays import (
     select,
 )
 from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein.accelerators._barrier_bfgs import wolfe
+from jaxgoldstein.accelerators._barrier_bfgs import equalities, wolfe
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.merit import (
     barred,
     has_levels,
     merit_terms,
     next_duals,
-    penalised,
     slack_rates,
     slack_stiffness,
     slacks,
@@ -35,6 +34,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.state import (
     Point,
     Trial,
     knows_rows,
+    linearises,
     merit_gradient,
 )
 from jaxgoldstein.oracles._linearize import Linearization
@@ -72,34 +72,45 @@ def _differentiate(
 def open_line(problem: FlatProblem, state: BarrierState) -> BarrierState:
     """Take the Newton direction of the merit function, and propose a first step along it."""
     base, merit, m, n = state.base, state.merit, problem.num_ineq, problem.size
-    terms = merit_terms(problem, merit, base.x, base.values)
+    known, linearised = knows_rows(problem, state), linearises(problem, state)
+    model = equalities.model_merit(problem, state) if linearised else merit
+    terms = merit_terms(problem, model, base.x, base.values)
     slack = slacks(problem, base.x, base.values)
-    firmness = slack_stiffness(problem, merit, slack, state.duals)
+    firmness = slack_stiffness(merit, slack, state.duals)
     stiffness = jnp.concatenate(
-        [jnp.zeros(1, slack.dtype), firmness[:m], jnp.sqrt(merit.rho) / merit.eq_units]
+        [jnp.zeros(1, slack.dtype), firmness[:m], jnp.sqrt(model.rho) / model.eq_units]
     )
-    known = knows_rows(problem, state)
     rows = (stiffness[:, None] * base.jacobian)[1:] if known else base.jacobian[:0]
     diagonal = jnp.hypot(firmness[m : m + n], firmness[m + n :]) if problem.bounded else None
     metric = state.metric.stiffen(rows, diagonal)
     coordinates, decrement = metric.solve(merit_gradient(problem, state, base, terms))
     step = metric.step(coordinates)
     value_rates = dot(base.jacobian, step) if known else jnp.zeros_like(base.values)
+    value, longest = terms.value, jnp.inf
+    if linearised:
+        merit, value, decrement, longest = equalities.line_merit(
+            problem, state._replace(metric=metric), model, step, value_rates, decrement
+        )
 
     rates = slack_rates(problem, step, value_rates)
-    blocks = (rates < 0) & (slack > 0) & ~penalised(problem, merit)
+    blocks = (rates < 0) & (slack > 0) & (merit.penalties == 0)
     room = jnp.where(blocks, 0.99 * slack / -rates, jnp.inf)
-    limit = jnp.min(room[m:], initial=jnp.inf)
-    allowance = state.bracket.allowance + 4 * roundoff(step) * jnp.abs(terms.value)
+    limit = jnp.minimum(jnp.min(room[m:], initial=jnp.inf), longest)
+    allowance = state.bracket.allowance + 4 * roundoff(step) * jnp.abs(value)
     first = jnp.min(room, initial=1)
-    bracket = wolfe.open_bracket(terms.value, decrement, allowance, first, limit)
+    bracket = wolfe.open_bracket(value, decrement, allowance, first, limit)
     straight = jnp.zeros_like(step)
-    line = Line(step, straight, coordinates, straight, value_rates, stiffness)
+    nu_step = merit.nu - state.merit.nu
+    line = Line(step, straight, coordinates, straight, value_rates, stiffness, nu_step)
     x_next = _along(problem, base.x, line, first)
     x_next = jnp.where(state.purpose == SAME_POINT, base.x, x_next)
     x_next = jnp.where(state.purpose == NEW_STAGE, state.proposal.x, x_next)
     return state._replace(
-        proposal=state.proposal._replace(x=x_next), metric=metric, line=line, bracket=bracket
+        proposal=state.proposal._replace(x=x_next),
+        merit=merit,
+        metric=metric,
+        line=line,
+        bracket=bracket,
     )
 
 
@@ -121,13 +132,24 @@ def try_another_length(problem: FlatProblem, state: BarrierState, trial: Trial) 
         force = dot(line.stiffness * (line.stiffness * error), base.jacobian)
         coordinates = state.metric.solve(force)[0] / (t * t)
         bend = state.metric.step(coordinates)
-        blocked = jnp.isinf(value) | ((problem.num_eq > 0) & jnp.isfinite(narrowed.long))
         size = t * norm(bend / extent) / norm(line.step / extent)
-        correct = (bracket.trials == 0) & blocked & (size > 0) & (size < 1)
-        line = select(correct, line._replace(bend=bend, bend_coordinates=coordinates), line)
-        narrowed = select(correct, bracket._replace(trials=narrowed.trials), narrowed)
+        strays = jnp.isfinite(narrowed.long) & (
+            (problem.num_eq > 0) | jnp.any(state.proposal.scales.pinched)
+        )
+        bends = (bracket.trials == 0) & (jnp.isinf(value) | strays) & (size > 0) & (size < 1)
+        line = select(bends, line._replace(bend=bend, bend_coordinates=coordinates), line)
+        # The same length gets another chance only if the bend can remove what stood in its way.
+        again = jnp.isinf(value) | wolfe.descends(bracket, value - _penalty(problem, state, point))
+        narrowed = select(bends & again, bracket._replace(trials=narrowed.trials), narrowed)
     x_next = _along(problem, base.x, line, narrowed.length)
     return state._replace(proposal=state.proposal._replace(x=x_next), line=line, bracket=narrowed)
+
+
+def _penalty(problem: FlatProblem, state: BarrierState, point: Point) -> Array:
+    merit, m = state.merit, problem.num_ineq
+    c = problem.eq_of(point.values) / merit.eq_units
+    excess = jnp.maximum(problem.ineq_of(point.values), 0) / positive_or_one(merit.reach[:m])
+    return (merit.rho * dot(c, c) + dot(merit.penalties[:m], excess * excess)) / 2
 
 
 def _along(problem: FlatProblem, x: Array, line: Line, length: Array) -> Array:
@@ -159,14 +181,22 @@ def end_line(problem: FlatProblem, state: BarrierState, trial: Trial) -> tuple[B
         rates = slack_rates(problem, line.step, line.value_rates)
         new_slack = slacks(problem, point.x, point.values)
         duals = next_duals(merit.mu, duals, slack, rates, new_slack)
+    if linearises(problem, state):
+        # ν goes as far along its step as x does.
+        nu = merit.nu - (1 - jnp.minimum(bracket.length, 1)) * line.nu_step
+        merit = merit._replace(nu=nu)
+        nu = jnp.where(merit.restoring, problem.eq_of(weights), nu)
+        weights = jnp.concatenate([weights[: 1 + problem.num_ineq], nu])
     if not knows_rows(problem, state):
         weights = jnp.stack([weights[0], jnp.ones_like(weights[0])])
     elif problem.num_ineq:
         # The Lagrangian's curvature is wanted, and the duals are the better multipliers.
         multipliers = jnp.maximum(duals - merit.mu / positive_or_one(merit.reach), 0)
-        multipliers = jnp.where(barred(problem, merit, new_slack), multipliers, 0)
+        multipliers = jnp.where(barred(merit, new_slack), multipliers, 0)
         multipliers = multipliers[: problem.num_ineq]
-        multipliers = jnp.where(merit.restoring, problem.ineq_of(weights), multipliers)
+        multipliers = jnp.where(
+            merit.penalties[: problem.num_ineq] > 0, problem.ineq_of(weights), multipliers
+        )
         weights = jnp.concatenate([weights[:1], multipliers, problem.eq_of(weights)])
     change = dot(weights, point.jacobian - base.jacobian)
     t = bracket.length
@@ -175,8 +205,15 @@ def end_line(problem: FlatProblem, state: BarrierState, trial: Trial) -> tuple[B
     promise = bracket.decrement
     if isinstance(state.metric, Dense) and has_levels(problem):
         promise = jnp.fmin(promise, state.metric.solve(trial.gradient)[1])
+    if linearises(problem, state):
+        misses = jnp.abs(problem.eq_of(point.values))
+        misses -= state.proposal.scales.eq_tolerances(problem) / 10
+        promise += dot(jnp.abs(merit.nu), jnp.maximum(misses, 0))
     # A failed search has still found a kink, and the metric should know of it.
-    shortened = jnp.isfinite(bracket.long) & (t < 1)
+    shortened = (jnp.isfinite(bracket.long) & (t < 1)) | (t < 0.01)
+    if isinstance(state.metric, Dense):
+        # If the known curvature sets the step, a flatter metric would only cost digits.
+        shortened |= dot(line.step_coordinates, line.step_coordinates) < 1e-4 * bracket.decrement
     metric = state.metric.learn(
         coordinates, change, searched & jnp.isfinite(trial.value), shortened
     )
@@ -190,6 +227,7 @@ def end_line(problem: FlatProblem, state: BarrierState, trial: Trial) -> tuple[B
         purpose=count(TRIAL),
         warm=state.warm & merit.restoring,
         base=select(accepted, point, base),
+        merit=merit,
         duals=jnp.where(accepted & searched, duals, state.duals),
         metric=metric,
         bracket=bracket._replace(

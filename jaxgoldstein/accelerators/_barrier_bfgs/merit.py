@@ -5,12 +5,12 @@ plus ν·c + ρc²/2 for each equality c. Cutting the barrier off at its reach k
 is far away from pushing x to infinity.
 
 While restoring feasibility, f is left out and each inequality costs ½·max(g/reach + margin, 0)².
+An inequality that leaves no interior keeps such a penalty afterwards, which stiffens as μ falls.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxgoldstein._core.problem import FlatProblem
@@ -26,6 +26,8 @@ class Merit(NamedTuple):
     nu: Array  # (num_eq,)
     rho: Array  # in units of f, for equalities divided by `eq_units`
     eq_units: Array  # (num_eq,)
+    funnel: Array  # how far the equalities may stray, in those units
+    penalties: Array  # (slacks,) the weight of a penalty that stands in for the barrier, or 0
 
 
 class Terms(NamedTuple):
@@ -57,14 +59,9 @@ def slack_rates(problem: FlatProblem, direction: Array, value_rates: Array) -> A
     return jnp.concatenate([-problem.ineq_of(value_rates), *bounds])
 
 
-def penalised(problem: FlatProblem, merit: Merit) -> Array:
-    """Which slacks have a penalty in place of the barrier."""
-    return merit.restoring & (np.arange(merit.reach.size) < problem.num_ineq)
-
-
-def barred(problem: FlatProblem, merit: Merit, slack: Array) -> Array:
+def barred(merit: Merit, slack: Array) -> Array:
     """Which slacks the barrier acts on."""
-    return (slack < merit.reach) & (merit.reach > 0) & ~penalised(problem, merit)
+    return (slack < merit.reach) & (merit.reach > 0) & (merit.penalties == 0)
 
 
 def merit_terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> Terms:
@@ -73,19 +70,19 @@ def merit_terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> 
         return Terms(value, jnp.ones_like(values), jnp.zeros_like(x))
     slack = slacks(problem, x, values)
     reach = jnp.where(merit.reach > 0, merit.reach, 1)
-    soft, near = penalised(problem, merit), barred(problem, merit, slack)
+    soft, near = merit.penalties > 0, barred(merit, slack)
     q = jnp.where(near, slack / reach, 1)
     shortfall = jnp.where(soft & (merit.reach > 0), jnp.maximum(merit.margin - slack / reach, 0), 0)
-    forces = (merit.mu * (1 / q - 1) + shortfall) / reach
+    forces = (merit.mu * (1 / q - 1) + merit.penalties * shortfall) / reach
     c = problem.eq_of(values) / merit.eq_units
     value = (
         jnp.where(merit.restoring, 0, values[0])
-        + jnp.sum(merit.mu * (q - 1 - jnp.log(q)) + shortfall**2 / 2)
+        + jnp.sum(merit.mu * (q - 1 - jnp.log(q)) + merit.penalties * shortfall**2 / 2)
         + jnp.sum(merit.nu * problem.eq_of(values) + merit.rho * c**2 / 2)
     )
     defined = jnp.all((slack >= 0) | (soft & ~jnp.isnan(slack))) & jnp.isfinite(value)
-    # A weak penalty may be unbounded below, so equalities are held within ten times their scale.
-    defined &= merit.restoring | jnp.all(jnp.abs(c) < 10)
+    # A weak penalty may be unbounded below, so there is a wall behind it.
+    defined &= merit.restoring | jnp.all(jnp.abs(jnp.concatenate([c, shortfall])) < merit.funnel)
     m, n = problem.num_ineq, problem.size
     objective = jnp.where(merit.restoring, 0, jnp.ones(1, x.dtype))
     weights = jnp.concatenate([objective, forces[:m], merit.nu + merit.rho * c / merit.eq_units])
@@ -93,15 +90,15 @@ def merit_terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> 
     return Terms(jnp.where(defined, value, jnp.inf), weights, bound_gradient)
 
 
-def slack_stiffness(problem: FlatProblem, merit: Merit, slack: Array, duals: Array) -> Array:
+def slack_stiffness(merit: Merit, slack: Array, duals: Array) -> Array:
     """The square root of the merit's curvature in each slack.
 
     The barrier's own is μ/slack². Writing it as dual/slack, with the dual kept from the last step,
     makes the first step after a cut in μ land on the new path (Nocedal and Wright, section 19.3).
     """
-    pressed = penalised(problem, merit) & (slack < merit.margin * merit.reach) & (merit.reach > 0)
-    barrier = jnp.where(barred(problem, merit, slack), jnp.sqrt(duals) / jnp.sqrt(slack), 0)
-    return jnp.where(pressed, 1 / merit.reach, barrier)
+    pressed = (merit.penalties > 0) & (slack < merit.margin * merit.reach) & (merit.reach > 0)
+    barrier = jnp.where(barred(merit, slack), jnp.sqrt(duals) / jnp.sqrt(slack), 0)
+    return jnp.where(pressed, jnp.sqrt(merit.penalties) / merit.reach, barrier)
 
 
 def next_duals(mu: Array, duals: Array, slack: Array, rate: Array, new_slack: Array) -> Array:

@@ -1,6 +1,7 @@
 """The barrier accelerator's schedule: where a stage begins, when μ falls, and when it ends."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgoldstein._core.arrays import (
@@ -11,7 +12,7 @@ from jaxgoldstein._core.arrays import (
     roundoff,
     select,
 )
-from jaxgoldstein._core.problem import FlatProblem, Scales
+from jaxgoldstein._core.problem import FlatProblem, Scales, closeness, guess_scales
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, has_levels, slacks
@@ -23,10 +24,12 @@ from jaxgoldstein.accelerators._barrier_bfgs.state import (
     Point,
     Trial,
     knows_rows,
+    linearises,
+    miss_of,
     no_progress,
+    worth_of,
 )
 
-MAX_KICKS = 6
 MAX_LEVELS = 40
 WARM_DISTANCE = 1e-2  # how far, relative to its size, a nearby problem's solution is taken to be
 
@@ -36,8 +39,18 @@ def scales_at(problem: FlatProblem, state: BarrierState, trial: Trial) -> Scales
     scales = state.proposal.scales
     if not knows_rows(problem, state):
         return scales
-    rows = norm(trial.point.jacobian * trial.extent[None, :])
+    rows = _row_sizes(problem, state, trial.point, trial.extent)
     return scales._replace(rows=jnp.where(jnp.isfinite(trial.value), rows, scales.rows))
+
+
+def _row_sizes(problem: FlatProblem, state: BarrierState, point: Point, sizes: Array) -> Array:
+    rows = norm(point.jacobian * sizes[None, :])
+    if not problem.num_eq:
+        return rows
+    # One variable's growth must not loosen an equality through the size it lends to the others.
+    own = jnp.maximum(jnp.abs(point.x), guess_scales(problem, state.start).variables)
+    eq_rows = norm(problem.eq_of(point.jacobian) * jnp.minimum(sizes, own)[None, :])
+    return jnp.concatenate([rows[: 1 + problem.num_ineq], eq_rows])
 
 
 def is_due(problem: FlatProblem, state: BarrierState, trial: Trial, scales: Scales) -> Array:
@@ -50,10 +63,21 @@ def is_due(problem: FlatProblem, state: BarrierState, trial: Trial, scales: Scal
 
 
 def _is_inside(problem: FlatProblem, state: BarrierState, scales: Scales, point: Point) -> Array:
-    """Whether a barrier can start here. Equalities need to have been met only once."""
-    strict = jnp.all(problem.ineq_of(point.values) <= -scales.margins(problem))
-    met = jnp.all(jnp.abs(problem.eq_of(point.values)) <= scales.eq_tolerances(problem))
-    return strict & (met | state.proposal.interior)
+    """Whether a barrier can start here. Equalities need only be near, unless they were lost."""
+    strict = (problem.ineq_of(point.values) <= -scales.margins(problem)) | scales.pinched
+    if linearises(problem, state) or not problem.num_eq:
+        near = jnp.where(state.strayed, 1, 0.3 * _funnel(problem, state) / closeness(point.x))
+    else:
+        near = jnp.where(state.proposal.interior, jnp.inf, 1)
+    return jnp.all(strict) & (miss_of(problem, scales, point.values) <= near)
+
+
+def _funnel(problem: FlatProblem, state: BarrierState) -> Array:
+    """It narrows after each rescue."""
+    zero = jnp.zeros_like(state.pressure)
+    if problem.num_eq and not linearises(problem, state):
+        return zero + 10
+    return 0.3 ** state.kicks.astype(zero.dtype)
 
 
 def _has_outgrown(scales: Scales, x: Array) -> Array:
@@ -66,10 +90,15 @@ def begin_stage(
 ) -> tuple[BarrierState, Array]:
     """Choose the first merit function and metric. Also return whether the point is unusable."""
     outgrown = _has_outgrown(state.proposal.scales, point.x)
+    # f may have been lowered only by leaving the equalities.
+    state = state._replace(strayed=state.strayed | (outgrown & (problem.num_eq > 0)))
     first = ~state.proposal.interior | outgrown | state.warm
-    scales, sizes = _measure(problem, state, point, outgrown | (first & ~state.warm))
+    # Restoration may have ended where a pinched set is thinnest, which says nothing of x's size.
+    anew = outgrown | (first & ~state.warm & ~jnp.any(state.proposal.scales.pinched))
+    scales, sizes = _measure(problem, state, point, anew)
     x, values, rows = point.x, point.values, scales.rows
-    restoring = ~_is_inside(problem, state, scales, point)
+    restored = state.merit.restoring & (state.purpose == TRIAL) & ~outgrown
+    restoring = ~restored & ~_is_inside(problem, state, scales, point)
     usable = (restoring | jnp.isfinite(values[0])) & jnp.all(problem.ineq_of(values) < jnp.inf)
     usable &= jnp.all(jnp.isfinite(problem.eq_of(values)))
 
@@ -78,24 +107,33 @@ def begin_stage(
     # Where a gradient vanishes, the violation gives the unit instead.
     reach = jnp.maximum(units, jnp.maximum(2 * slack, -slack / 10))
     reach = jnp.where(jnp.isfinite(reach), reach, 0)
+    pinched = jnp.pad(scales.pinched, (0, slack.size - problem.num_ineq))
+    reach = jnp.where(pinched, jnp.maximum(reach, state.merit.reach), reach)
     misses = jnp.abs(problem.eq_of(values))
     eq_units = positive_or_one(jnp.maximum(problem.eq_of(rows), misses / 5))
     # With a constant objective, any unit will do.
     unit = positive_or_one(jnp.maximum(rows[0], state.warm * scales.first_rows[0] * WARM_DISTANCE))
     nearness = jnp.where(state.warm, WARM_DISTANCE, jnp.ones_like(unit))
-    margin = jnp.where(first, 0.03 * nearness, 10 * default_tolerance(x))
+    lost = jnp.clip(jnp.max(misses / eq_units, initial=0), 10 * default_tolerance(x), 0.03)
+    margin = jnp.where(first, 0.03 * nearness, lost)
     mu = jnp.where(first, 0.1 * unit * nearness, jnp.minimum(state.pressure, 0.1 * unit))
     mu = jnp.where(restoring, 0.01 * margin**2, mu) / jnp.maximum(jnp.sum(reach > 0), 1).astype(
         x.dtype
     )
+    is_ineq = np.arange(slack.size) < problem.num_ineq
+    penalties = jnp.where(
+        restoring, is_ineq.astype(x.dtype), jnp.where(pinched, 10 * unit * (unit / mu), 0)
+    )
     merit = Merit(
         restoring=restoring,
         mu=mu if has_levels(problem) else jnp.zeros_like(mu),
-        margin=margin,
+        margin=jnp.where(restoring, margin, 0),
         reach=reach,
         nu=jnp.where(restoring, 0, state.merit.nu),
-        rho=jnp.where(restoring, 1, 10 * unit),
+        rho=jnp.where(restoring, 1, unit * (1 if linearises(problem, state) else 10)),
         eq_units=eq_units,
+        funnel=_funnel(problem, state),
+        penalties=penalties,
     )
     shortfalls = (margin - slack / positive_or_one(reach)) * units / positive_or_one(reach)
     pulls = [shortfalls[: problem.num_ineq], misses * problem.eq_of(rows) / eq_units**2]
@@ -108,10 +146,15 @@ def begin_stage(
     duals = jnp.where(inherits & (state.duals > 0), state.duals, duals)
     begun = state._replace(
         proposal=state.proposal._replace(
-            interior=state.proposal.interior | (usable & ~restoring), scales=scales
+            interior=state.proposal.interior | (usable & ~restoring),
+            scales=scales,
+            eq_limits=jnp.where(
+                state.proposal.interior, state.proposal.eq_limits, _eq_limits(problem, scales)
+            ),
         ),
         purpose=count(TRIAL if knows_rows(problem, state) else SAME_POINT),
         warm=state.warm & (restoring | inherits),
+        strayed=state.strayed & restoring,
         base=point,
         merit=merit,
         duals=jnp.where((slack > 0) & (reach > 0), duals, 0),
@@ -120,6 +163,11 @@ def begin_stage(
         progress=no_progress(jnp.zeros_like(mu)),
     )
     return begun, ~usable
+
+
+def _eq_limits(problem: FlatProblem, scales: Scales) -> Array:
+    """Tolerances grow with x. These do so only near a solution, and not while x runs away."""
+    return 100 * scales.eq_tolerances(problem)
 
 
 def _measure(
@@ -132,44 +180,49 @@ def _measure(
     # Sizes err on the large side, since BFGS is quick to shrink its steps and slow to grow them.
     sizes = _units.within_widths(problem, jnp.maximum(variables, jnp.abs(x)))
     if knows_rows(problem, state):
-        rows = norm(point.jacobian * sizes[None, :])
+        rows = _row_sizes(problem, state, point, sizes)
     else:
         rows = _units.sampled_row_sizes(problem, x, sizes, state.seed)
     kept = select(anew, (gradient, rows), (scales.gradient, scales.first_rows))
     if problem.bounded:
         lower, upper = problem.box(x)
         sizes = jnp.where(upper > lower, sizes, 0)
-    return Scales(variables, kept[0], rows, kept[1]), sizes
+    return Scales(variables, kept[0], rows, kept[1], scales.pinched), sizes
 
 
 def review_level(
     problem: FlatProblem, state: BarrierState, promise: Array, failed: Array
 ) -> tuple[BarrierState, Array]:
-    """Cut μ if little more can be gained at this level. Also return whether restoration failed."""
+    """Cut μ if little more can be gained at this level. Also return whether the stage is lost."""
     merit, progress, scales = state.merit, state.progress, state.proposal.scales
     value, values, eps = state.bracket.value, state.base.values, roundoff(promise)
-    worth = jnp.maximum(scales.rows[0], jnp.minimum(scales.first_rows[0], jnp.abs(values[0])))
+    worth, miss = worth_of(state), miss_of(problem, scales, values)
     floor = eps**0.75 * jnp.where(merit.restoring, jnp.maximum(value, 100 * eps**1.25), worth)
     negligible = jnp.maximum(2 * eps * jnp.abs(value), floor / 20)
 
     improved = value < progress.record - jnp.maximum(negligible, merit.mu * (merit.mu > floor))
     idle = jnp.where(improved, 0, progress.idle + 1)
     bored = idle > 20 + 2 * (problem.size if isinstance(state.metric, Dense) else 20)
-    c = problem.eq_of(values)
-    met = merit.restoring | jnp.all(jnp.abs(c) <= scales.eq_tolerances(problem) / 10)
+    met = merit.restoring | (miss <= 0.1)
     last = ((merit.mu <= floor) & met) | (progress.level >= MAX_LEVELS)
     quiet = jnp.where(last & (failed | (promise <= negligible)), progress.quiet + 1 + failed, 0)
     finished = last & ((quiet >= 3) | bored)
     record = jnp.where(improved, value, progress.record)
+    lost = finished & merit.restoring
+    if linearises(problem, state):
+        far = miss * closeness(value) > default_tolerance(value) ** 0.5
+        lost |= ~merit.restoring & ((far & (failed | bored)) | (finished & (miss > 1)))
     prices = 2 * jnp.abs(merit.nu) + default_tolerance(value) * worth / merit.eq_units
+    settled = ~merit.restoring & (promise <= default_tolerance(value) * worth)
+    limits = jnp.where(settled, _eq_limits(problem, scales), state.proposal.eq_limits)
     state = state._replace(
-        proposal=state.proposal._replace(done=finished & ~merit.restoring, eq_prices=prices),
+        proposal=state.proposal._replace(done=finished & ~lost, eq_prices=prices, eq_limits=limits),
         progress=progress._replace(quiet=quiet, idle=idle, record=record),
     )
     if has_levels(problem):
         descend = ~last & (failed | bored | (promise <= jnp.maximum(merit.mu, negligible)))
-        state = select(descend, _next_level(problem, state, floor, met), state)
-    return state, finished & merit.restoring
+        state = select(descend & ~lost, _next_level(problem, state, floor, met), state)
+    return state, lost
 
 
 def _next_level(
@@ -178,8 +231,10 @@ def _next_level(
     merit, progress, c = state.merit, state.progress, problem.eq_of(state.base.values)
     lowering, zero = ~merit.restoring, jnp.zeros_like(floor)
     mu = jnp.where(lowering, jnp.where(merit.mu > floor, merit.mu / 10, merit.mu), merit.mu / 100)
-    merit, miss = merit._replace(mu=mu, margin=merit.margin / 10), progress.miss
-    if problem.num_eq:
+    penalties = jnp.where(lowering, merit.penalties * 10, merit.penalties)
+    merit = merit._replace(mu=mu, margin=merit.margin / 10, penalties=penalties)
+    miss = progress.miss
+    if problem.num_eq and not linearises(problem, state):
         miss = jnp.max(jnp.abs(c) / merit.eq_units)
         growth = jnp.where(lowering & ~met, jnp.where(miss > progress.miss / 5, 8, 2), 1)
         nu = merit.nu + lowering * merit.rho * c / merit.eq_units**2
@@ -190,19 +245,4 @@ def _next_level(
         merit=merit,
         bracket=state.bracket._replace(allowance=zero),
         progress=no_progress(zero)._replace(level=progress.level + 1, miss=miss),
-    )
-
-
-def kick(problem: FlatProblem, state: BarrierState, wanted: Array, origin: Array) -> BarrierState:
-    """Begin again from a random point near `origin`, further each time, and in the end give up."""
-    distance = jnp.where(state.kicks == 0, 0.01, 0.3 * state.kicks.astype(origin.dtype))
-    sizes = jnp.maximum(state.proposal.scales.variables, jnp.abs(origin))
-    seed = state.seed + wanted
-    x = _units.displaced(problem, origin, sizes, distance, 0.01 * distance, seed)
-    done = state.proposal.done | (wanted & (state.kicks >= MAX_KICKS))
-    return state._replace(
-        proposal=state.proposal._replace(x=x, done=done),
-        purpose=jnp.where(wanted, NEW_STAGE, state.purpose),
-        kicks=state.kicks + wanted,
-        seed=seed,
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import count, dot
-from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.problem import FlatProblem, Scales, excesses
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, Terms
@@ -37,6 +37,7 @@ class Line(NamedTuple):
     bend_coordinates: Array  # (n,)
     value_rates: Array  # (num_values,) zero without known curvature
     stiffness: Array  # (num_values,) the square root of the known curvature in each value
+    nu_step: Array  # (num_eq,) the change in ν that goes with the whole step
 
 
 class Progress(NamedTuple):
@@ -55,6 +56,7 @@ class BarrierState(NamedTuple):
     pressure: Array  # the first μ of the next stage that lowers f; 0 if there has been none
     warm: Array  # whether a nearby problem's scales and metric have yet to be tried
     kicks: Array  # random moves made for want of a usable or feasible point
+    strayed: Array  # whether the equalities must be met before f is lowered again
     seed: Array
     base: Point
     merit: Merit
@@ -80,6 +82,24 @@ class Trial(NamedTuple):
 def knows_rows(problem: FlatProblem, state: BarrierState) -> bool:
     """Whether each constraint's gradient is formed, so that its curvature need not be learned."""
     return state.base.jacobian.shape[0] == problem.num_values
+
+
+def linearises(problem: FlatProblem, state: BarrierState) -> bool:
+    """Whether each step solves the linearised equalities. If not, ν changes only with the level."""
+    return problem.num_eq > 0 and knows_rows(problem, state)
+
+
+def worth_of(state: BarrierState) -> Array:
+    """How much f changes over the variables' extent. At a smooth minimum its slope says too little."""
+    scales = state.proposal.scales
+    earlier = jnp.minimum(scales.first_rows[0], jnp.abs(state.base.values[0]))
+    return jnp.maximum(scales.rows[0], earlier)
+
+
+def miss_of(problem: FlatProblem, scales: Scales, values: Array) -> Array:
+    """The worst miss of an equality or a pinched inequality, as a multiple of its tolerance."""
+    excess = excesses(problem, values)
+    return jnp.max(jnp.where(excess <= 0, 0, excess / scales.tolerances(problem)), initial=0)
 
 
 def merit_gradient(problem: FlatProblem, state: BarrierState, point: Point, terms: Terms) -> Array:

@@ -55,7 +55,7 @@ def probe(
     sign = take(jnp.concatenate([jnp.ones(1 + problem.num_ineq, x.dtype), signs]), index)
     wanted = (jnp.max(priorities) > 0) & all_finite(gradient) & jnp.isfinite(take(values, index))
 
-    feasible = violation(problem, values, scales.eq_tolerances(problem)) == 0
+    feasible = violation(problem, values, scales.tolerances(problem)) == 0
     gain = request.values[0] - values[0]
     descends = feasible & jnp.isfinite(gain) & (gain > ball.delta * state.length / 4)
     verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))

@@ -120,10 +120,12 @@ def _iterate(problem: FlatProblem, request: Request, state: BundleState) -> Bund
         )
     else:
         state, candidate = probe(problem, request, state, direction)
-    return _judge(problem, request, _admit(problem, state, candidate))
+    return _judge(problem, request, _admit(problem, request, state, candidate))
 
 
-def _admit(problem: FlatProblem, state: BundleState, candidate: Candidate) -> BundleState:
+def _admit(
+    problem: FlatProblem, request: Request, state: BundleState, candidate: Candidate
+) -> BundleState:
     ball, gradient = state.ball, candidate.gradient
     objective = candidate.wanted & (candidate.row == OBJECTIVE)
     sizes = norm(jnp.stack([gradient, ball.shape * gradient]))
@@ -138,7 +140,7 @@ def _admit(problem: FlatProblem, state: BundleState, candidate: Candidate) -> Bu
         candidate.row,
         factor=candidate.sign * stretch / unit,
         metric=ball.metric,
-        ray=candidate.row >= problem.num_ineq,
+        ray=(candidate.row >= problem.num_ineq) | _is_pinched(request, candidate.row),
         wanted=candidate.wanted,
     )
     # The last entry of Σ uⱼbⱼ is the total weight of the hull's points.
@@ -154,6 +156,15 @@ def _admit(problem: FlatProblem, state: BundleState, candidate: Candidate) -> Bu
         largest=largest,
         length=length,
         iterations=state.iterations + 1,
+    )
+
+
+def _is_pinched(request: Request, rows: Array) -> Array:
+    pinched = request.scales.pinched
+    return jnp.any(
+        pinched
+        * (rows[..., None] == jnp.arange(pinched.size, dtype=rows.dtype)[(None,) * rows.ndim]),
+        axis=-1,
     )
 
 
@@ -185,6 +196,9 @@ def _judge(problem: FlatProblem, request: Request, state: BundleState) -> Bundle
         force = jnp.sum(jnp.where(objective, 0, jnp.abs(weights) * sizes))
         pull = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
         cancel = (tolerance * force > pull) & (norm(ball.shape * zeta) <= tolerance * force)
+        # Gradients from both sides of a curved surface cancel but for δ, and that could offset f's.
+        pinching = jnp.sum(jnp.where(_is_pinched(request, hull.rows), weights * sizes, 0))
+        cancel |= small & (tolerance**0.5 * pinching > pull)
         # Scaled up, a gradient that vanishes at x would pass for a sound one.
         general = (weights != 0) & ~objective & ~problem.is_bound(hull.rows)
         before = request.scales.first_rows[jnp.where(general, problem.index_of(hull.rows), 0)]

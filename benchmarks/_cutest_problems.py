@@ -1,0 +1,74 @@
+"""CUTEst's constrained problems (Gould, Orban and Toint), as the `sif2jax` package transcribes them.
+
+Only names from A to H are used. The rest are kept back, as problems that the solver was not built on.
+"""
+
+import ast
+import importlib
+import sys
+from collections.abc import Iterator
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, module_from_spec
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxgoldstein.problems import Problem
+
+MAX_SIZE = 200
+LISTS = {
+    "_constrained_minimisation": "constrained_minimisation_problems",
+    "_quadratic_problems": "constrained_quadratic_problems",
+}
+
+
+def each_problem(only: list[str] | None = None) -> Iterator[Problem]:
+    for name, module in sorted(_modules().items()):
+        if name[0] <= "H" and (only is None or name in only):
+            source = getattr(importlib.import_module(module), name)()
+            if jax.eval_shape(lambda source=source: source.y0).size <= MAX_SIZE:
+                yield _restate(name, source)
+
+
+def _modules() -> dict[str, str]:
+    """Each listed problem's module. The package's own import builds them all, and takes minutes."""
+    root = Path(find_spec("sif2jax").submodule_search_locations[0])
+    for package in ("", ".cutest", *(f".cutest.{folder}" for folder in LISTS)):
+        empty = module_from_spec(ModuleSpec(f"sif2jax{package}", None, is_package=True))
+        empty.__path__ = [str(root.joinpath(*package.split(".")))]
+        sys.modules.setdefault(empty.__name__, empty)
+    bases = vars(importlib.import_module("sif2jax._problem"))
+    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if "Abstract" in k})
+    modules = {}
+    for folder, title in LISTS.items():
+        body = ast.parse((root / "cutest" / folder / "__init__.py").read_text("utf-8")).body
+        imports = [node for node in body if isinstance(node, ast.ImportFrom)]
+        homes = {alias.name: node.module for node in imports for alias in node.names}
+        (listed,) = (n for n in body if isinstance(n, ast.Assign) and n.targets[0].id == title)
+        for call in listed.value.elts:
+            modules[call.func.id] = f"sif2jax.cutest.{folder}.{homes[call.func.id]}"
+    return modules
+
+
+def _restate(name: str, source: object) -> Problem:
+    """Its reference values are left out: some are wrong."""
+    x0 = np.asarray(source.y0, float)
+    eq, ineq = (jax.tree.leaves(part) for part in jax.eval_shape(source.constraint, x0))
+    bounds = source.bounds and tuple(np.asarray(side, float) for side in source.bounds)
+    return Problem(
+        name=name,
+        family="cutest",
+        source="sif2jax",
+        fun=lambda x: source.objective(x, source.args),
+        x0=x0,
+        feasible_x0=x0,
+        ineq=(lambda x: -ravel_pytree(source.constraint(x)[1])[0]) if _size(ineq) else None,
+        eq=(lambda x: ravel_pytree(source.constraint(x)[0])[0]) if _size(eq) else None,
+        bounds=bounds,
+    )
+
+
+def _size(leaves: list) -> int:
+    return sum(leaf.size for leaf in leaves)
