@@ -70,7 +70,7 @@ def accelerate(task: Task, now: Run) -> Run:
     def is_over(now: Run) -> Array:
         used = now.num_evals - now.round.first_eval
         had_its_share = (used >= accelerator.budget(problem)) & is_usable(now.best)
-        return now.accelerator.proposal.done | had_its_share
+        return now.accelerator.proposal.done | had_its_share | _may_suffice(task, now)
 
     def propose(now: Run) -> Run:
         now, own = _propose(problem, accelerator, now, now.accelerator)
@@ -96,7 +96,8 @@ def second_opinion(task: Task, now: Run, verdict: Array) -> tuple[Run, Array]:
 
     certified = (verdict == Verdict.KKT) | (verdict == Verdict.FRITZ_JOHN)
     # An accelerator that was cut short, and is still gaining, may yet add digits.
-    certified &= proposal.done | fruitless
+    # Nor has it yet reviewed the units that it guessed at the start, which δ and ε follow.
+    certified &= proposal.done | (fruitless & (now.round.number > 0)) | _may_suffice(task, now)
     # Without an interior, every feasible point is a Fritz-John point.
     qualified = proposal.interior | ~task.method.search.uses_inequalities(task.problem, now.search)
     verdict = first_verdict(
@@ -115,6 +116,8 @@ def restart(task: Task, now: Run, wanted: Array) -> Run:
     accelerator = task.method.accelerator
     if accelerator is None:
         return now
+    # If it stopped only to let the search try, it goes on where it was.
+    wanted &= now.accelerator.proposal.done | ~_may_suffice(task, now)
     restarted = accelerator.restart(task.problem, now.accelerator, now.best.x, _gain(now))
     return now._replace(accelerator=select(wanted, restarted, now.accelerator))
 
@@ -143,10 +146,22 @@ def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tup
     lower = (excess == 0) & safe & (~is_usable(best) | (cost(values) < cost(best.values)))
     unbounded = lower & ((jnp.max(jnp.abs(x)) > now.horizon) | (values[0] < -(huge(x) ** 0.75)))
     if own.proposal.eq_limits is not None:
-        lower &= ~is_usable(best) | jnp.all(jnp.abs(problem.eq_of(values)) <= own.proposal.eq_limits)
+        lower &= ~is_usable(best) | jnp.all(
+            jnp.abs(problem.eq_of(values)) <= own.proposal.eq_limits
+        )
     better = (excess < best.violation) | lower
     now = move(now._replace(num_evals=now.num_evals + 1), better, Iterate(x, values, excess))
     return end_if(unbounded, Status.UNBOUNDED, now), own
+
+
+def _may_suffice(task: Task, now: Run) -> Array:
+    """Whether the given δ and ε may be met already: a gain below δε is more than they can see."""
+    (delta, eps, *_), proposal = task.tolerances, now.accelerator.proposal
+    if delta is None or eps is None or proposal.outlook is None:
+        return jnp.zeros((), bool)
+    # Each search that fails shows that the outlook was too bright.
+    caution = 0.3 * 0.03 ** now.round.number.astype(eps.dtype)
+    return is_usable(now.best) & (proposal.outlook < caution * delta * eps)
 
 
 def _gain(now: Run) -> Array:

@@ -17,7 +17,9 @@ class Proposal(NamedTuple):
     interior: Array  # a point strictly inside the inequalities has been seen
     eq_prices: Array  # (num_eq,) what a unit of each equality's violation is worth in f
     scales: Scales
-    eq_limits: Array | None = None  # (num_eq,) a point that misses by more displaces no feasible one
+    # (num_eq,) a point that misses an equality by more does not displace a feasible one
+    eq_limits: Array | None = None
+    outlook: Array | None = None  # how much lower it expects to get; infinite if it cannot tell
 
 
 class Accelerator(abc.ABC):

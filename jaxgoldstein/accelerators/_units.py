@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import default_tolerance, noise, norm, roundoff
-from jaxgoldstein._core.problem import FlatProblem, guess_scales
+from jaxgoldstein._core.arrays import default_tolerance, noise, norm, positive_or_one, roundoff
+from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
 from jaxgoldstein.oracles._linearize import linearize
 
 
@@ -27,6 +27,27 @@ def variable_sizes(
     unnoticed = norm(sizes * gradient) < roundoff(x) ** 0.6 * jnp.abs(f)
     sizes = jnp.where(unnoticed & (peak < roundoff(x) ** 0.3), 1, sizes)
     return within_widths(problem, sizes)
+
+
+def sizes_in_hindsight(scales: Scales, start: Array, x: Array, gradient: Array) -> Array:
+    """The sizes, cut where the answer x shows that the guess at the start was too large.
+
+    A variable's size is at most the move in it that matters as much to f as any variable's value.
+    """
+    steepness, extent = jnp.maximum(jnp.abs(scales.gradient), jnp.abs(gradient)), scales.extent(x)
+    effect = jnp.max(jnp.maximum(jnp.abs(x), jnp.abs(start)) * steepness)
+    # If all that matters is near 0, the least influential variable sets the scale.
+    effect = jnp.maximum(effect, jnp.min(jnp.where(steepness > 0, extent * steepness, jnp.inf)))
+    too_large = extent * steepness > 3 * effect
+    return jnp.where(too_large, effect / steepness, scales.variables)
+
+
+def noticeable(problem: FlatProblem, sizes: Array, jacobian: Array) -> Array:
+    """`sizes`, raised until a move of each variable's size shows in some row above the tolerance."""
+    effects = jnp.abs(jacobian) * sizes[None, :]
+    shares = jnp.max(effects / positive_or_one(jnp.max(effects, axis=1))[:, None], axis=0)
+    growth = jnp.clip(30 * default_tolerance(sizes) / positive_or_one(shares), 1, 1e6)
+    return within_widths(problem, sizes * growth)
 
 
 def within_widths(problem: FlatProblem, sizes: Array) -> Array:

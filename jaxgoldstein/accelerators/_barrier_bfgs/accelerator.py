@@ -60,7 +60,15 @@ class BarrierBFGS(Accelerator):
         scales = guess_scales(problem, x)
         metric, rows = self._metric(problem, x)
         return BarrierState(
-            proposal=Proposal(_units.nudged(problem, x, 0.01, seed), no, no, per_eq, scales, per_eq),
+            proposal=Proposal(
+                _units.nudged(problem, x, 0.01, seed),
+                no,
+                no,
+                per_eq,
+                scales,
+                per_eq,
+                zero + jnp.inf,
+            ),
             purpose=count(NEW_STAGE),
             start=x,
             anchor=x,
@@ -83,12 +91,14 @@ class BarrierBFGS(Accelerator):
     ) -> BarrierState:
         """Forget the metric, and raise μ: together they get out of a ravine."""
         scales, seed = state.proposal.scales, state.seed + 1
+        sizes = _units.sizes_in_hindsight(scales, state.start, x, state.base.jacobian[0])
+        scales = scales._replace(variables=sizes)
         tolerance = jnp.asarray(default_tolerance(x), x.dtype)
         nearby = _units.displaced(problem, x, scales.extent(x), tolerance, tolerance, seed)
         worth = jnp.where(jnp.isfinite(gain), 1e-3 * gain, 0)
         pressure = jnp.maximum(worth, 100 * tolerance * scales.rows[0])
         return state._replace(
-            proposal=state.proposal._replace(x=nearby, done=jnp.zeros((), bool)),
+            proposal=state.proposal._replace(x=nearby, scales=scales, done=jnp.zeros((), bool)),
             purpose=count(NEW_STAGE),
             anchor=x,
             pressure=jnp.where(state.proposal.interior, pressure, 0),

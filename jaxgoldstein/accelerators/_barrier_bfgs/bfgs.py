@@ -68,6 +68,10 @@ class Dense(NamedTuple):
         known, _ = while_loop(lambda carry: jnp.any(carry[1]), fold_in, (identity, waiting))
         return self._replace(known=known)
 
+    def give(self, rows: Array) -> Array:
+        """row·B⁻¹·row, for each row."""
+        return jnp.sum(dot(rows, self.factor) ** 2, axis=1)
+
     def solve(self, gradient: Array) -> tuple[Array, Array]:
         """The coordinates of −(B + C)⁻¹·gradient, and the decrement gradient·(B + C)⁻¹·gradient."""
         half = dot(gradient, self.factor)

@@ -9,10 +9,10 @@ multipliers, and as weak a penalty as it can (Gill, Murray, Saunders and Wright,
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import dot, positive_or_one, roundoff, select
+from jaxgoldstein._core.arrays import default_tolerance, dot, positive_or_one, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, merit_terms
-from jaxgoldstein.accelerators._barrier_bfgs.state import BarrierState, worth_of
+from jaxgoldstein.accelerators._barrier_bfgs.state import BarrierState
 
 MOST_FORCE = 1e3  # how far ν may move in one step, relative to itself and to f's slope
 
@@ -23,10 +23,16 @@ def model_merit(problem: FlatProblem, state: BarrierState) -> Merit:
     # The units follow the gradients, but never so fast that the base falls outside the funnel.
     least = jnp.maximum(0.3 * merit.eq_units, 1.01 * misses / merit.funnel)
     units = jnp.maximum(problem.eq_of(rows), least)
-    # Beyond the cap, the rounding of c + Jd would swamp ν.
-    stiffness = jnp.minimum(MOST_FORCE / jnp.max(misses / units), roundoff(rows) ** -0.625)
-    pull = positive_or_one(worth_of(state)) + jnp.max(jnp.abs(merit.nu) * units)
-    model = merit._replace(rho=stiffness * pull, eq_units=units)
+    pull = _slope(state) + jnp.max(jnp.abs(merit.nu) * units)
+    # The penalty must also outweigh the metric's own curvature across each equality.
+    give = state.metric.give(problem.eq_of(state.base.jacobian) / units[:, None])
+    rho = MOST_FORCE * jnp.maximum(
+        pull / jnp.max(misses / units), 1 / jnp.min(jnp.where(give > 0, give, jnp.inf))
+    )
+    least_curvature = jnp.where(jnp.max(give) > 0, 1 / jnp.max(give), 0)
+    # Beyond this, the rounding of c + Jd would swamp ν.
+    cap = roundoff(rows) ** -0.625 * (pull + least_curvature)
+    model = merit._replace(rho=jnp.minimum(rho, cap), eq_units=units)
     return select(merit.restoring, merit, model)
 
 
@@ -51,7 +57,7 @@ def line_merit(
     # With this much, the merit would fall even if ν were moved along with x.
     rise = jnp.maximum(2 * dot(c, nu - merit.nu * model.eq_units), 0) + curvature / 2 - descent
     needed = jnp.where(closing > 0, rise / closing, 0)
-    needed = jnp.maximum(needed, (scales.rows[0] + jnp.max(jnp.abs(nu))) / merit.funnel)
+    needed = jnp.maximum(needed, (_slope(state) + jnp.max(jnp.abs(nu))) / merit.funnel)
     rho = jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(merit.rho))
     searched = model._replace(nu=nu / model.eq_units, rho=rho)
     merit = select(merit.restoring, merit, searched)
@@ -60,3 +66,9 @@ def line_merit(
     returns = jnp.max(jnp.abs(c)) > 0.01 * jnp.max(jnp.abs(step) / scales.extent(base.x))
     longest = jnp.where(returns & ~merit.restoring, 1, jnp.full_like(rho, jnp.inf))
     return merit, merit_terms(problem, merit, base.x, base.values).value, decrement, longest
+
+
+def _slope(state: BarrierState) -> Array:
+    """f's slope, with a floor: at a smooth minimum the equalities must not go slack with it."""
+    scales = state.proposal.scales
+    return positive_or_one(scales.rows[0] + default_tolerance(scales.rows) * scales.first_rows[0])

@@ -71,6 +71,9 @@ class Limited(NamedTuple):
             corrections = lax.dynamic_update_index_in_dim(corrections, u, index, 0)
         return metric._replace(corrections=corrections)
 
+    def give(self, rows: Array) -> Array:
+        return dot(rows * rows, self.diagonal)
+
     def solve(self, gradient: Array) -> tuple[Array, Array]:
         step = dot(dot(self.corrections, gradient), self.corrections) - self._two_loops(gradient)
         return step, -dot(step, gradient)

@@ -185,6 +185,8 @@ def end_line(problem: FlatProblem, state: BarrierState, trial: Trial) -> tuple[B
         # ν goes as far along its step as x does.
         nu = merit.nu - (1 - jnp.minimum(bracket.length, 1)) * line.nu_step
         merit = merit._replace(nu=nu)
+        # Where ν vanishes, a mild penalty's curvature still keeps the steps short.
+        nu += state.proposal.scales.rows[0] * problem.eq_of(point.values) / merit.eq_units**2
         nu = jnp.where(merit.restoring, problem.eq_of(weights), nu)
         weights = jnp.concatenate([weights[: 1 + problem.num_ineq], nu])
     if not knows_rows(problem, state):

@@ -34,7 +34,7 @@ def rescue(problem: FlatProblem, state: BarrierState, lost: Array, unborn: Array
     origin = jnp.where(unborn | (state.proposal.interior & merit.restoring), state.anchor, base.x)
     sizes, seed = jnp.maximum(scales.variables, jnp.abs(origin)), state.seed + lost
     proposal = state.proposal._replace(
-        x=_units.displaced(problem, origin, sizes, distance, depth, seed),
+        x=jnp.where(lost, _units.displaced(problem, origin, sizes, distance, depth, seed), base.x),
         done=state.proposal.done | (lost & ~touches & (state.kicks >= MAX_KICKS)),
         scales=scales._replace(pinched=jnp.where(lost & touches, pinched, scales.pinched)),
     )

@@ -148,6 +148,7 @@ def begin_stage(
         proposal=state.proposal._replace(
             interior=state.proposal.interior | (usable & ~restoring),
             scales=scales,
+            outlook=jnp.full_like(mu, jnp.inf),
             eq_limits=jnp.where(
                 state.proposal.interior, state.proposal.eq_limits, _eq_limits(problem, scales)
             ),
@@ -158,7 +159,9 @@ def begin_stage(
         base=point,
         merit=merit,
         duals=jnp.where((slack > 0) & (reach > 0), duals, 0),
-        metric=state.metric.reset(sizes / jnp.sqrt(curvature), inherits),
+        metric=state.metric.reset(
+            _units.noticeable(problem, sizes, point.jacobian) / jnp.sqrt(curvature), inherits
+        ),
         bracket=state.bracket._replace(allowance=jnp.zeros_like(mu)),
         progress=no_progress(jnp.zeros_like(mu)),
     )
@@ -198,6 +201,8 @@ def review_level(
     value, values, eps = state.bracket.value, state.base.values, roundoff(promise)
     worth, miss = worth_of(state), miss_of(problem, scales, values)
     floor = eps**0.75 * jnp.where(merit.restoring, jnp.maximum(value, 100 * eps**1.25), worth)
+    if linearises(problem, state):
+        floor += jnp.where(merit.restoring, 0, eps**1.5 * merit.rho)  # the penalty's own rounding
     negligible = jnp.maximum(2 * eps * jnp.abs(value), floor / 20)
 
     improved = value < progress.record - jnp.maximum(negligible, merit.mu * (merit.mu > floor))
@@ -215,23 +220,60 @@ def review_level(
     prices = 2 * jnp.abs(merit.nu) + default_tolerance(value) * worth / merit.eq_units
     settled = ~merit.restoring & (promise <= default_tolerance(value) * worth)
     limits = jnp.where(settled, _eq_limits(problem, scales), state.proposal.eq_limits)
+    # Just past a kink the promise is too small, so it is believed at once only after a whole step.
+    fading = jnp.where(state.bracket.trials == 0, 0.03, 0.7) * state.proposal.outlook
+    outlook = jnp.maximum(promise + merit.mu, jnp.where(jnp.isfinite(fading), fading, 0))
+    outlook = jnp.where(merit.restoring | (miss > 1), jnp.inf, outlook)
     state = state._replace(
-        proposal=state.proposal._replace(done=finished & ~lost, eq_prices=prices, eq_limits=limits),
+        proposal=state.proposal._replace(
+            done=finished & ~lost, eq_prices=prices, eq_limits=limits, outlook=outlook
+        ),
         progress=progress._replace(quiet=quiet, idle=idle, record=record),
     )
+    state = select(state.proposal.done, _review_sizes(problem, state), state)
     if has_levels(problem):
         descend = ~last & (failed | bored | (promise <= jnp.maximum(merit.mu, negligible)))
-        state = select(descend & ~lost, _next_level(problem, state, floor, met), state)
+        # One whole step to a level is a sign of Newton's convergence, which can take a longer stride.
+        easy = (
+            jnp.isinf(progress.record)
+            & (progress.level > 0)
+            & ~failed
+            & (state.bracket.trials == 0)
+            & (state.bracket.length > 0.9)
+        )
+        cut = jnp.where(easy, jnp.full_like(floor, 100), 10)
+        state = select(descend & ~lost, _next_level(problem, state, floor, met, cut), state)
     return state, lost
 
 
+def _review_sizes(problem: FlatProblem, state: BarrierState) -> BarrierState:
+    """Tolerances follow the sizes. If those were far too large, the answer is rough: begin again."""
+    scales, base = state.proposal.scales, state.base
+    sizes = _units.sizes_in_hindsight(scales, state.start, base.x, base.jacobian[0])
+    resized = scales._replace(variables=sizes)
+    error = jnp.max(scales.extent(base.x) / resized.extent(base.x))
+    is_rough = error * default_tolerance(sizes) > 1e-3
+    if knows_rows(problem, state):
+        resized = resized._replace(rows=_row_sizes(problem, state, base, resized.extent(base.x)))
+    resized = resized._replace(first_rows=scales.first_rows / error)
+    return state._replace(
+        proposal=state.proposal._replace(scales=resized, done=~is_rough),
+        purpose=jnp.where(is_rough, NEW_STAGE, state.purpose),
+        pressure=jnp.full_like(state.pressure, jnp.inf),
+    )
+
+
 def _next_level(
-    problem: FlatProblem, state: BarrierState, floor: Array, met: Array
+    problem: FlatProblem, state: BarrierState, floor: Array, met: Array, cut: Array
 ) -> BarrierState:
     merit, progress, c = state.merit, state.progress, problem.eq_of(state.base.values)
     lowering, zero = ~merit.restoring, jnp.zeros_like(floor)
-    mu = jnp.where(lowering, jnp.where(merit.mu > floor, merit.mu / 10, merit.mu), merit.mu / 100)
-    penalties = jnp.where(lowering, merit.penalties * 10, merit.penalties)
+    mu = jnp.where(
+        lowering,
+        jnp.where(merit.mu > floor, jnp.maximum(merit.mu / cut, floor / 10), merit.mu),
+        merit.mu / 100,
+    )
+    penalties = jnp.where(lowering, merit.penalties * cut, merit.penalties)
     merit = merit._replace(mu=mu, margin=merit.margin / 10, penalties=penalties)
     miss = progress.miss
     if problem.num_eq and not linearises(problem, state):

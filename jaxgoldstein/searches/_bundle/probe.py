@@ -6,6 +6,7 @@ from jax import Array
 from jaxgoldstein._core.arrays import (
     all_finite,
     argmax,
+    dot,
     noise,
     norm,
     one_hot,
@@ -47,11 +48,16 @@ def probe(
     signs = -jnp.sign(problem.eq_of(slopes))
     drift = jnp.abs(problem.eq_of(slopes)) / problem.eq_of(units)
     # Gradients of one equality from two points nearly cancel, and would span false directions.
-    allowed = (signs * _eq_weights(problem, state.hull) >= 0) & (drift > 1e-3 * shortness)
-    drift = jnp.where(allowed, drift / (1 + drift), 0)
+    weights = _eq_weights(problem, state.hull)
+    allowed = (signs * weights >= 0) & (drift > 1e-3 * shortness)
+    # The jitter can hide a small drift, so an equality that the hull lacks goes first.
+    drift = jnp.where(allowed, (drift / (1 + drift) + (weights == 0)) / 2, 0)
     priorities = jnp.concatenate([cuts.astype(x.dtype)[None], excess, drift])
     index = argmax(priorities)
     gradient = pullback(one_hot(index, values.size).astype(x.dtype))
+    if problem.num_eq:
+        rises = dot(gradient, ball.metric * direction) < 0
+        signs = jnp.where(weights == 0, jnp.where(rises, 1, -jnp.ones_like(signs)), signs)
     sign = take(jnp.concatenate([jnp.ones(1 + problem.num_ineq, x.dtype), signs]), index)
     wanted = (jnp.max(priorities) > 0) & all_finite(gradient) & jnp.isfinite(take(values, index))
 
