@@ -103,7 +103,8 @@ def second_opinion(task: Task, now: Run, verdict: Array) -> tuple[Run, Array]:
     verdict = first_verdict(
         (verdict == Verdict.SPENT, Verdict.SPENT),
         (certified & qualified & (verdict == Verdict.KKT), Verdict.KKT),
-        (certified, Verdict.FRITZ_JOHN),
+        # Such a point says nothing of f, so it stands only if a new round cannot lower that.
+        (certified & fruitless, Verdict.FRITZ_JOHN),
         ((verdict != Verdict.UNDECIDED) & (setbacks >= MAX_SETBACKS), Verdict.STUCK),
         (verdict != Verdict.UNDECIDED, Verdict.RETRY),
     )

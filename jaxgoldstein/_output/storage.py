@@ -89,9 +89,15 @@ def _unfit(name: str) -> ValueError:
 
 
 def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | None:
-    """Format 1 kept no findings, but all that they follow from."""
+    """Format 1 kept no findings, but all that they follow from. Scratch added since has no say."""
     entries = format1.name_entries(task, workspace, like) or {}
-    run = _main_run(task, entries, like)
+    blanks = {
+        name: jnp.zeros(leaf.shape, leaf.dtype)
+        for field, prefix in _scratch_prefixes(task.method).items()
+        if field in ("accelerator", "restorer")
+        for name, leaf in _named(prefix, getattr(like, field)).items()
+    }
+    run = _main_run(task, blanks | entries, like)
     return None if run is None else entries | _named("result", findings_of(task, run)._asdict())
 
 

@@ -15,6 +15,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, merit_terms
 from jaxgoldstein.accelerators._barrier_bfgs.state import BarrierState
 
 MOST_FORCE = 1e3  # how far ν may move in one step, relative to itself and to f's slope
+STIFFEST = 0.625  # the model's penalty is at most this power of 1/roundoff
 
 
 def model_merit(problem: FlatProblem, state: BarrierState) -> Merit:
@@ -23,6 +24,7 @@ def model_merit(problem: FlatProblem, state: BarrierState) -> Merit:
     # The units follow the gradients, but never so fast that the base falls outside the funnel.
     least = jnp.maximum(0.3 * merit.eq_units, 1.01 * misses / merit.funnel)
     units = jnp.maximum(problem.eq_of(rows), least)
+    units = jnp.where(problem.eq_of(rows) + misses > 0, units, merit.eq_units)
     pull = _slope(state) + jnp.max(jnp.abs(merit.nu) * units)
     # The penalty must also outweigh the metric's own curvature across each equality.
     give = state.metric.give(problem.eq_of(state.base.jacobian) / units[:, None])
@@ -31,7 +33,7 @@ def model_merit(problem: FlatProblem, state: BarrierState) -> Merit:
     )
     least_curvature = jnp.where(jnp.max(give) > 0, 1 / jnp.max(give), 0)
     # Beyond this, the rounding of c + Jd would swamp ν.
-    cap = roundoff(rows) ** -0.625 * (pull + least_curvature)
+    cap = roundoff(rows) ** -STIFFEST * (pull + least_curvature)
     model = merit._replace(rho=jnp.minimum(rho, cap), eq_units=units)
     return select(merit.restoring, merit, model)
 
@@ -51,6 +53,7 @@ def line_merit(
     # An inconsistent system adds multipliers that exert no force. A second solve filters them out.
     normals = problem.eq_of(base.jacobian) / model.eq_units[:, None]
     nu = -model.rho * dot(normals, state.metric.step(state.metric.solve(dot(raw, normals))[0]))
+    nu = jnp.where(jnp.max(jnp.abs(c)) > roundoff(c) ** STIFFEST, nu, raw)
     # What is left of the model's decrement without its penalty: d·(B + C)d.
     curvature = jnp.maximum(decrement - model.rho * dot(rates, rates), 0)
     descent, closing = curvature + dot(raw - nu, rates), -dot(c, rates)

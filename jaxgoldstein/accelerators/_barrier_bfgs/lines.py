@@ -210,7 +210,7 @@ def end_line(problem: FlatProblem, state: BarrierState, trial: Trial) -> tuple[B
     if linearises(problem, state):
         misses = jnp.abs(problem.eq_of(point.values))
         misses -= state.proposal.scales.eq_tolerances(problem) / 10
-        promise += dot(jnp.abs(merit.nu), jnp.maximum(misses, 0))
+        promise += dot(jnp.abs(merit.nu), jnp.maximum(misses, 0)) / 10
     # A failed search has still found a kink, and the metric should know of it.
     shortened = (jnp.isfinite(bracket.long) & (t < 1)) | (t < 0.01)
     if isinstance(state.metric, Dense):

@@ -129,7 +129,7 @@ def begin_stage(
         mu=mu if has_levels(problem) else jnp.zeros_like(mu),
         margin=jnp.where(restoring, margin, 0),
         reach=reach,
-        nu=jnp.where(restoring, 0, state.merit.nu),
+        nu=jnp.where(restoring | (linearises(problem, state) & ~state.warm), 0, state.merit.nu),
         rho=jnp.where(restoring, 1, unit * (1 if linearises(problem, state) else 10)),
         eq_units=eq_units,
         funnel=_funnel(problem, state),
@@ -201,9 +201,13 @@ def review_level(
     value, values, eps = state.bracket.value, state.base.values, roundoff(promise)
     worth, miss = worth_of(state), miss_of(problem, scales, values)
     floor = eps**0.75 * jnp.where(merit.restoring, jnp.maximum(value, 100 * eps**1.25), worth)
+    # A smaller μ would draw x into the margin that keeps an iterate feasible under rounding.
+    needed = jnp.max(state.duals[: problem.num_ineq] * scales.margins(problem), initial=0)
     if linearises(problem, state):
         floor += jnp.where(merit.restoring, 0, eps**1.5 * merit.rho)  # the penalty's own rounding
     negligible = jnp.maximum(2 * eps * jnp.abs(value), floor / 20)
+    least = jnp.maximum(floor / 10, jnp.where(merit.restoring, 0, 2 * needed))
+    floor = jnp.maximum(floor, 2 * least)
 
     improved = value < progress.record - jnp.maximum(negligible, merit.mu * (merit.mu > floor))
     idle = jnp.where(improved, 0, progress.idle + 1)
@@ -242,7 +246,7 @@ def review_level(
             & (state.bracket.length > 0.9)
         )
         cut = jnp.where(easy, jnp.full_like(floor, 100), 10)
-        state = select(descend & ~lost, _next_level(problem, state, floor, met, cut), state)
+        state = select(descend & ~lost, _next_level(problem, state, floor, least, met, cut), state)
     return state, lost
 
 
@@ -264,13 +268,13 @@ def _review_sizes(problem: FlatProblem, state: BarrierState) -> BarrierState:
 
 
 def _next_level(
-    problem: FlatProblem, state: BarrierState, floor: Array, met: Array, cut: Array
+    problem: FlatProblem, state: BarrierState, floor: Array, least: Array, met: Array, cut: Array
 ) -> BarrierState:
     merit, progress, c = state.merit, state.progress, problem.eq_of(state.base.values)
     lowering, zero = ~merit.restoring, jnp.zeros_like(floor)
     mu = jnp.where(
         lowering,
-        jnp.where(merit.mu > floor, jnp.maximum(merit.mu / cut, floor / 10), merit.mu),
+        jnp.where(merit.mu > floor, jnp.maximum(merit.mu / cut, least), merit.mu),
         merit.mu / 100,
     )
     penalties = jnp.where(lowering, merit.penalties * cut, merit.penalties)
