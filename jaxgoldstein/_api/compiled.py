@@ -15,7 +15,7 @@ from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.flatten import is_interval
 from jaxgoldstein._input.options import MAX_COUNT, Options, check_memory
 from jaxgoldstein._input.statement import Outputs, Statement
-from jaxgoldstein._jax.kernels import in_kernels
+from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._loop import recording, relay
 from jaxgoldstein._loop.method import lead_of, supports_equalities
 from jaxgoldstein._loop.variables import Limits, Run, Task, end_if
@@ -85,7 +85,7 @@ def _compiled(work: Callable[..., T], problem: FlatProblem, options: Options, *o
     # Without an accelerator, a round is only a few evaluations long.
     has_long_rounds = options.method.accelerator is not None
     arguments = lax.stop_gradient((problem, options, *others))
-    return in_kernels(work, *arguments, cuts_frames=has_long_rounds)
+    return as_lane(work, *arguments, batch_size=options.batch_size, has_long_rounds=has_long_rounds)
 
 
 def _flatten(

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 
 from jaxgoldstein._api.progress import read_progress, solve_with_bar
-from jaxgoldstein._api.solver import Solver, solve
+from jaxgoldstein._api.solver import Solver, check_states, solve
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._output.result import Result
-from jaxgoldstein._output.state import State, check_state
+from jaxgoldstein._output.state import State
 
 
 def minimize(
@@ -102,11 +102,7 @@ def minimize(
         has_aux=has_aux,
         history=history,
     )
-    for name, state in (("resume", resume), ("warm_start", warm_start)):
-        if state is not None:
-            check_state(state, name)
-    if resume is not None and warm_start is not None:
-        raise ValueError("Pass `resume` to go on with a solve, or `warm_start` to begin a new one.")
+    check_states(resume, warm_start)
     if read_progress(progress):
         return solve_with_bar(solver, resume, warm_start)
     return solve(solver, resume, warm_start)

@@ -90,6 +90,14 @@ def solve(
     return result._replace(x=solver._statement.layout.assemble(result.x))
 
 
+def check_states(resume: Any, warm_start: Any) -> None:
+    for name, state in (("resume", resume), ("warm_start", warm_start)):
+        if state is not None:
+            check_state(state, name)
+    if resume is not None and warm_start is not None:
+        raise ValueError("Pass `resume` to go on with a solve, or `warm_start` to begin a new one.")
+
+
 def parts_of(solver: Solver) -> tuple[Statement, Options]:
     """The solver as a pytree, which can be an argument of `jit`."""
     return solver._statement, solver._options

@@ -10,15 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgoldstein._api.checks.slopes import check_slopes
-from jaxgoldstein._api.checks.verification import (
-    Verification,
-    misshapen,
-)
+from jaxgoldstein._api.checks.verification import Verification, misshapen
 from jaxgoldstein._api.checks.witnesses import check_witnesses
-from jaxgoldstein._core.arrays import (
-    count,
-)
+from jaxgoldstein._core.arrays import count
+from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
+from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._jax.control import cond, varying_with
 from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._output.result import Multipliers, Result
@@ -91,11 +88,15 @@ def _verify(statement: Statement, claim: Result, by_slopes: bool | None) -> Veri
     if found != wanted:
         return misshapen(x)
     claim = claim._replace(certificate=stated, multipliers=Multipliers(*multipliers))
-    if by_slopes is not None:
-        return (check_slopes if by_slopes else check_witnesses)(problem, x, claim)
-    assert stated.kinks is not None
+    if by_slopes is None:
+        return as_lane(_check_either, problem, x, claim)
+    return as_lane(check_slopes if by_slopes else check_witnesses, problem, x, claim)
+
+
+def _check_either(problem: FlatProblem, x: Array, claim: Result) -> Verification:
+    assert claim.certificate.kinks is not None
     return cond(
-        varying_with(stated.kinks.used != 0, x),
+        varying_with(claim.certificate.kinks.used != 0, x),
         lambda: check_slopes(problem, x, claim),
         lambda: check_witnesses(problem, x, claim),
     )

@@ -27,6 +27,8 @@ class Options:
     key: Any
     method: Method = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
+    # Under `vmap`, how many lanes advance together. Only `sweep` sets it.
+    batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def tolerances_like(self, x: Array) -> Tolerances:
         return jax.tree.map(lambda value: jnp.asarray(value, x.dtype), self.tolerances)

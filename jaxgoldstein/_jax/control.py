@@ -34,8 +34,13 @@ def varying_with(tree: T, others: Any) -> T:
     return jax.tree.map(cast, tree)
 
 
+def varies_as_much(leaf: Any, others: Any) -> bool:
+    return all(_varying_axes(other) <= _varying_axes(leaf) for other in jax.tree.leaves(others))
+
+
 def _varying_axes(leaf: Any) -> frozenset[Any]:
-    kind = jax.typeof(leaf)
+    """Of an array, or of its type."""
+    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+LONG_LOOP = 300  # operations
 _FLAT = frozenset(["stop_gradient", "sign", "floor", "ceil", "round"])
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
 
@@ -30,8 +31,36 @@ def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(*open_jaxpr(jaxpr), *inputs)
 
 
+def with_inputs_only(traced: Any) -> Any:
+    """An open jaxpr whose first inputs are the constants of a closed one."""
+    jaxpr, _ = open_jaxpr(traced)
+    return excerpt(jaxpr, jaxpr.eqns, jaxpr.outvars, [*jaxpr.constvars, *jaxpr.invars])
+
+
 def variables(atoms: Sequence[Any]) -> list[Any]:
     return [a for a in atoms if not isinstance(a, core.Literal)]
+
+
+def excerpt(
+    jaxpr: Any,
+    equations: Sequence[Any],
+    outputs: Sequence[Any],
+    inputs: Sequence[Any] | None = None,
+) -> Any:
+    """Some equations as a jaxpr of their own. By default its inputs are all that they read."""
+    if inputs is None:
+        made = {variable for equation in equations for variable in equation.outvars}
+        read = (variable for equation in equations for variable in variables(equation.invars))
+        inputs = [variable for variable in dict.fromkeys(read) if variable not in made]
+    return jaxpr.replace(
+        constvars=[], invars=list(inputs), outvars=list(outputs), eqns=list(equations)
+    )
+
+
+def last_readers(jaxpr: Any) -> dict[Any, int]:
+    """The last equation to read each variable. The outputs come after them all."""
+    reads = [*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars]
+    return {variable: index for index, atoms in enumerate(reads) for variable in variables(atoms)}
 
 
 def live_equations(jaxpr: Any, used: Sequence[bool] | None) -> list[tuple[Any, list[bool]]]:
@@ -82,6 +111,28 @@ def bodies_in(param: Any) -> tuple[Any, ...]:
 def bodies(eqn: Any) -> list[Any]:
     """The jaxprs that a call, loop or branch runs."""
     return [body for param in eqn.params.values() for body in bodies_in(param)]
+
+
+def length(equations: Sequence[Any]) -> int:
+    """The number of operations, including those of calls, loops and branches."""
+    return sum(max(1, sum(length(body.eqns) for body in bodies(e))) for e in equations)
+
+
+def is_long_loop(equation: Any) -> bool:
+    return equation.primitive.name == "while" and length([equation]) >= LONG_LOOP
+
+
+def frames_long_loops(equation: Any) -> bool:
+    return sum(is_long_loop(inner) for body in bodies(equation) for inner in body.eqns) >= 2
+
+
+def loop_parts(eqn: Any, inputs: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
+    """Of a `while`: its test and its body, each with the fixed inputs that it reads; its carry."""
+    test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    first_carry = len(inputs) - len(eqn.outvars)
+    split = len(open_jaxpr(test)[0].invars) - len(eqn.outvars)
+    parts = list(inputs)
+    return (test, parts[:split]), (body, parts[split:first_carry]), parts[first_carry:]
 
 
 def scan_parts(eqn: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:

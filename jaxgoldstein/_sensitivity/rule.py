@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxgoldstein._core.arrays import select
 from jaxgoldstein._core.problem import FlatProblem, Scales
+from jaxgoldstein._jax.batching import as_lane, in_any_lane
 from jaxgoldstein._jax.control import cond
+from jaxgoldstein._output.certificate import Certificate
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._sensitivity import slopes
 from jaxgoldstein._sensitivity.chart import chart_at, generic
-from jaxgoldstein._sensitivity.sensitivity import analyse, push_forward
+from jaxgoldstein._sensitivity.sensitivity import Sensitivity, analyse, push_forward
 
 MAX_SIZE = 1000  # for witnesses: their rule factorises n×n matrices, and keeps n + 4 pieces
 
@@ -57,10 +60,9 @@ def _tangents(
     """Those of the value and of x, and whether each exists."""
     kinks = result.certificate.kinks
 
-    def by_pieces() -> tuple[Array, Array, Array, Array]:
-        chart = chart_at(problem, result.x, scales.extent(result.x), list(varied))
-        found = analyse(chart, result.certificate)
-        has_fun = found.has_fun & result.success
+    def by_pieces(is_wanted: Any = True) -> tuple[Array, Array, Array, Array]:
+        found = _analysed(problem, scales, result, list(varied))
+        has_fun = found.has_fun & result.success & is_wanted
         # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
         fun, x, same = push_forward(found, {k: jnp.where(has_fun, t, 0) for k, t in varied.items()})
         return fun, x, has_fun & same, has_fun & same & found.has_x
@@ -68,8 +70,18 @@ def _tangents(
     def by_slopes() -> tuple[Array, Array, Array, Array]:
         return slopes.push_forward(problem, scales, result, varied)
 
+    def neither() -> tuple[Array, Array, Array, Array]:
+        no = jnp.zeros((), bool)
+        return jnp.zeros_like(result.fun), jnp.zeros_like(result.x), no, no
+
     if problem.size <= MAX_SIZE:
-        return by_pieces() if kinks is None else cond(kinks.used, by_slopes, by_pieces)
+        if kinks is None:
+            return by_pieces()
+        return select(
+            kinks.used,
+            cond(in_any_lane(kinks.used), by_slopes, neither),
+            cond(in_any_lane(~kinks.used), lambda: by_pieces(~kinks.used), neither),
+        )
     if kinks is None:
         raise ValueError(
             f"Above {MAX_SIZE:,} variables, a solve can be differentiated only with the default "
@@ -78,6 +90,20 @@ def _tangents(
             "functions close over through `jax.lax.stop_gradient`."
         )
     return by_slopes()
+
+
+def _analysed(
+    problem: FlatProblem, scales: Scales, result: Result, varied: list[int]
+) -> Sensitivity:
+    def work(
+        problem: FlatProblem, x: Array, extent: Array, certificate: Certificate
+    ) -> Sensitivity:
+        found = analyse(chart_at(problem, x, extent, varied), certificate)
+        # As an output, the problem would be copied for each lane.
+        return found._replace(chart=found.chart._replace(problem=None))  # type: ignore[arg-type]
+
+    found = as_lane(work, problem, result.x, scales.extent(result.x), result.certificate)
+    return found._replace(chart=found.chart._replace(problem=problem))
 
 
 def _perturbed(tangents: Any) -> dict[int, Array]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
@@ -15,10 +16,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxgoldstein._api.progress import SweepBar
 from jaxgoldstein._core.status import Status
+from jaxgoldstein._jax.batching import default_batch_size
 from jaxgoldstein._jax.jaxprs import calls_python
 from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._output.result import Result
-from jaxgoldstein._sweep.chunk import AXIS, bytes_per_lane, solve_chunk
+from jaxgoldstein._sweep.chunk import AXIS, solve_chunk, solve_lane
 from jaxgoldstein._sweep.lanes import Lanes
 
 # One lane at a time: a chunk need only be long enough to hide the cost of its call.
@@ -35,6 +37,7 @@ class Plan(NamedTuple):
     mesh: Mesh | None  # None where the caller's own mesh rules
     batch_size: int
     capacity: int  # the places in a chunk; a multiple of `batch_size`
+    keep_state: bool
 
     @property
     def num_devices(self) -> int:
@@ -46,17 +49,33 @@ class Plan(NamedTuple):
         return self.num_devices * int(min(share, self.capacity))
 
 
-def make_plan(lanes: Lanes, mesh: Mesh | None, batch_size: int | None) -> Plan:
+def make_plan(
+    lanes: Lanes, mesh: Mesh | None, batch_size: int | None, keep_state: bool = False
+) -> Plan:
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    if batch_size == 1 or (batch_size is None and platform == "cpu"):
-        # The capacity does not depend on the number of lanes, so neither does the program.
-        room = SERIAL_BYTES // bytes_per_lane(lanes, with_state=False)
-        return Plan(mesh, 1, max(1, min(room, SERIAL_LANES)))
     share = _ceil(len(lanes), 1 if mesh is None else mesh.size)
-    room = LOCKSTEP_BYTES // bytes_per_lane(lanes, with_state=True)
+    own = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype)),
+        lanes.mapped,
+    )
+    traced = solve_lane.trace(lanes.with_mapped(own))
+    result = traced.out_info
+    if batch_size is None:
+        is_batched = [True] * len(jax.tree.leaves(own))
+        is_batched += [False] * len(jax.tree.leaves(lanes.shared))
+        batch_size = default_batch_size(platform, traced.jaxpr, is_batched, share)
+    if batch_size == 1:
+        # The capacity does not depend on the number of lanes, so neither does the program.
+        room = SERIAL_BYTES // _bytes(own, result if keep_state else result._replace(state=None))
+        return Plan(mesh, 1, max(1, min(room, SERIAL_LANES)), keep_state)
+    room = LOCKSTEP_BYTES // _bytes(own, result)
     batch_size = min(batch_size or max(1, min(room // 4, MAX_BATCH_SIZE)), share)
     batches = max(1, min(room // batch_size, LOCKSTEP_BATCHES, _ceil(share, batch_size)))
-    return Plan(mesh, batch_size, batches * batch_size)
+    return Plan(mesh, batch_size, batches * batch_size, keep_state)
+
+
+def _bytes(*trees: Any) -> int:
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in jax.tree.leaves(trees))
 
 
 def run_traced(lanes: Lanes, plan: Plan, bar: SweepBar | None) -> Result:
@@ -70,7 +89,7 @@ def run_traced(lanes: Lanes, plan: Plan, bar: SweepBar | None) -> Result:
     def solve(indices: Array) -> Result:
         wanted = indices < total
         chunk = lanes.take(jnp.minimum(indices, total - 1))
-        result = solve_chunk(chunk, wanted, plan.mesh, plan.batch_size)
+        result = solve_chunk(chunk, wanted, plan.mesh, plan.batch_size, plan.keep_state)
         if bar:
             jax.debug.callback(bar.add, jnp.sum(wanted), jnp.sum(wanted & result.success))
         return result
@@ -102,7 +121,7 @@ def run_eagerly(lanes: Lanes, plan: Plan, bar: SweepBar | None) -> Result:
         return indices, wanted, (lanes.with_mapped(mapped), mask)
 
     # Compiled here, because other threads do not see this one's JAX settings.
-    traced = solve_chunk.trace(*chunk(0, 1)[2], mesh, plan.batch_size)
+    traced = solve_chunk.trace(*chunk(0, 1)[2], mesh, plan.batch_size, plan.keep_state)
     program = traced.lower().compile()
     threads = _count_threads(mesh, traced.jaxpr)
     size = plan.lanes_per_chunk(total, max(CHUNKS_PER_THREAD * threads, CHUNKS_PER_BAR * bool(bar)))

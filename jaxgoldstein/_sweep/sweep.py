@@ -28,26 +28,31 @@ def sweep(
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
+    keep_state: bool = False,
     **options: Any,
 ) -> Result:
     """`minimize` for many starts, parameter values, seeds or tolerances. Each is called a lane.
 
-    No lane waits for a slower one, the lanes are spread over all devices, and the memory needed
-    beyond the inputs and the result is bounded. It also works under `jit`.
+    It is `jax.vmap` of `minimize`, spread over all cores and devices, and cut into chunks so that
+    the memory needed beyond the inputs and the result is bounded. It also works under `jit`.
 
     Args:
         fun, x0, args: As in `minimize`, with an axis of lanes where `in_axes` says.
-        in_axes: The lanes' axis in `(x0, args)`, as in `jax.vmap`; None for what all lanes share.
-        batch_size: How many lanes a device advances together. By default 1 on a CPU, and up to
-            4,096 elsewhere. Lower it if the functions need much memory.
+        in_axes: The lanes' axis in `(x0, args)` or in `(x0, args, bounds)`, as in `jax.vmap`; None
+            for what all lanes share.
+        batch_size: How many lanes a device advances together. By default 1 on a CPU, unless they
+            share a large matrix, and up to 4,096 elsewhere. Lower it if the functions need much
+            memory.
         devices: The devices to use. By default all, those of other processes included: under
             `jax.distributed`, every process makes the same call and gets the whole result.
         progress: Whether to show a tqdm bar of the lanes that have ended.
-        **options: Those of `minimize`, except `resume` and `warm_start`. `key`, `delta`, `eps`,
-            `max_evals`, `gcq` and `lipschitz` may each hold one value per lane.
+        keep_state: Whether the result has a `state`. Pass that as `resume`, with a larger
+            `max_evals`, to go on with the lanes that ran out.
+        **options: Those of `minimize`. `key`, `delta`, `eps`, `max_evals`, `gcq`, `lipschitz`,
+            `resume` and `warm_start` may each hold one value per lane.
 
     Returns:
-        A `Result` whose arrays have the lanes on their first axis. Its `state` is None.
+        A `Result` whose arrays have the lanes on their first axis.
 
     Example:
         >>> import jax.numpy as jnp
@@ -59,6 +64,8 @@ def sweep(
         [ True  True] 2.00
     """
     lanes, layout = read_lanes(fun, x0, args, in_axes, options)
+    if not isinstance(keep_state, bool):
+        raise TypeError(f"`keep_state` must be True or False, not {keep_state!r}.")
     batch_size, mesh = _read_batch_size(batch_size), _read_devices(devices)
     # Processes that share a sweep would all draw the same bar.
     is_first = jax.process_index() == min(device.process_index for device in mesh.devices)
@@ -70,12 +77,11 @@ def sweep(
                 stack.enter_context(jax.set_mesh(mesh))
             if bar:
                 stack.enter_context(bar)
-            result = run_eagerly(lanes, make_plan(lanes, mesh, batch_size), bar)
+            result = run_eagerly(lanes, make_plan(lanes, mesh, batch_size, keep_state), bar)
         result = jax.device_put(result, None if devices is None else mesh.local_devices[0])
     else:
-        result = run_traced(
-            lanes, make_plan(lanes, None if has_own_mesh else mesh, batch_size), bar
-        )
+        plan = make_plan(lanes, None if has_own_mesh else mesh, batch_size, keep_state)
+        result = run_traced(lanes, plan, bar)
     return result._replace(x=layout.assemble(result.x))
 
 

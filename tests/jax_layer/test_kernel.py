@@ -8,7 +8,7 @@ from jax import lax
 from jax.sharding import PartitionSpec as P
 
 import jaxgoldstein as jg
-from jaxgoldstein._jax.kernels import in_kernels
+from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._jax.kernels import partition as _partition
 from jaxgoldstein._jax.kernels.call import is_available
 
@@ -57,7 +57,7 @@ def test_same_answer(operation, shapes, fits, any_length):
     arrays = [np.random.default_rng(0).normal(size=shape) for shape in shapes]
 
     def call(*arrays):
-        return in_kernels(operation, *arrays)
+        return as_lane(operation, *arrays)
 
     assert bool(count_kernels(call, *arrays)) == fits
     np.testing.assert_allclose(jax.jit(call)(*arrays), operation(*arrays), atol=1e-9)
@@ -68,7 +68,7 @@ def test_a_loop_is_cut_around_what_does_not_fit(any_length):
         return xp.cos(xp.sort(xp.sin(3 * a)))
 
     def loop(a):
-        return in_kernels(lambda a: lax.fori_loop(0, 3, lambda _, b: shuffle(b), a), a)
+        return as_lane(lambda a: lax.fori_loop(0, 3, lambda _, b: shuffle(b), a), a)
 
     start = np.arange(5.0)
     assert count_kernels(loop, start) >= 2
@@ -78,7 +78,7 @@ def test_a_loop_is_cut_around_what_does_not_fit(any_length):
 @pytest.mark.parametrize(("lanes", "fits"), [(2, True), (1000, False)])
 def test_a_batch_is_judged_by_its_own_size(lanes, fits, any_length):
     rows = np.random.default_rng(0).normal(size=(lanes, 10))
-    batched = jax.vmap(jax.jit(lambda row: in_kernels(jnp.sum, row)))
+    batched = jax.vmap(jax.jit(lambda row: as_lane(jnp.sum, row, batch_size=lanes)))
     assert bool(count_kernels(batched, rows)) == fits
     np.testing.assert_allclose(jax.jit(batched)(rows), rows.sum(axis=1))
 
@@ -90,14 +90,14 @@ def test_side_effects_are_kept():
         jax.debug.callback(seen.append, a)
         return a + 1
 
-    jax.jit(lambda a: in_kernels(noisy, a))(2.0)
+    jax.jit(lambda a: as_lane(noisy, a))(2.0)
     jax.effects_barrier()
     assert seen == [2.0]
 
 
 def test_a_function_that_calls_python_has_no_kernels(any_length):
     def call(a):
-        return in_kernels(lambda a: jnp.sin(jax.pure_callback(np.negative, a, a)), a)
+        return as_lane(lambda a: jnp.sin(jax.pure_callback(np.negative, a, a)), a)
 
     assert not count_kernels(call, np.ones(3))
     np.testing.assert_allclose(jax.jit(call)(np.ones(3)), np.sin(-1.0))
@@ -112,7 +112,7 @@ def test_what_devices_share_stays_shared(any_length):
 
     specs = (P("i"), P())
     call = jax.shard_map(
-        lambda *arrays: in_kernels(products, *arrays), mesh=mesh, in_specs=specs, out_specs=specs
+        lambda *arrays: as_lane(products, *arrays), mesh=mesh, in_specs=specs, out_specs=specs
     )
     assert count_kernels(call, own, shared)
     np.testing.assert_allclose(jax.jit(call)(own, shared), products(own, shared))

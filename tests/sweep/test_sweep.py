@@ -96,6 +96,38 @@ def test_the_bar_counts_lanes_and_successes(capsys):
     np.testing.assert_array_equal(result.x, project(points, **options).x)
 
 
+@pytest.mark.slow
+def test_each_lane_has_its_own_bounds_and_goes_on_where_it_ran_out():
+    points, upper = centres(5), np.array([0.1, 0.5, -3.0, 2.0, 0.0])
+
+    def clipped(**options):
+        bounds = ([-1, -2, -0.5], upper)
+        in_axes = (None, 0, (None, 0))
+        return jg.sweep(
+            distance, START, (points,), in_axes, bounds=bounds, keep_state=True, **options
+        )
+
+    first = clipped(max_evals=[5, 999, 999, 999, 6])
+    assert first.status.tolist() == [S.MAX_EVALS, S.KKT, S.INVALID_INPUT, S.KKT, S.MAX_EVALS]
+    saved = jg.State.from_arrays(first.state.to_arrays())
+    second = clipped(max_evals=999, resume=saved)
+    assert second.status.tolist() == [S.KKT, S.KKT, S.INVALID_INPUT, S.KKT, S.KKT]
+    expected, sound = np.clip(points, [[-1, -2, -0.5]], upper[:, None]), upper > -1
+    np.testing.assert_allclose(second.x[sound], expected[sound], atol=1e-5)
+    np.testing.assert_array_equal(second.num_evals[1:4], first.num_evals[1:4])
+    np.testing.assert_array_equal(second.x[1:4], first.x[1:4])
+    whole = clipped(max_evals=[999] * 5)
+    np.testing.assert_allclose(second.num_evals, whole.num_evals, atol=2)
+
+
+def test_one_state_can_start_every_lane_warm():
+    state = jax.eval_shape(jg.Solver(distance, START, (START,), ineq=ball).init)
+    found = jax.eval_shape(lambda state: project(centres(4), warm_start=state), state)
+    assert found.x.shape == (4, 3)
+    with pytest.raises(ValueError, match="or `warm_start` to begin"):
+        jax.eval_shape(lambda state: project(centres(4), warm_start=state, resume=state), state)
+
+
 def test_chunks_do_not_grow_with_the_number_of_lanes():
     def plan(number, batch_size, size=3):
         points = np.broadcast_to(0.0, (number, size))
@@ -130,6 +162,12 @@ def test_chunks_do_not_grow_with_the_number_of_lanes():
         ({"method": "newton"}, ValueError, "`method` must be"),
         ({"tol": 1e-3}, TypeError, "no option `tol`"),
         ({"resume": None}, TypeError, "keeps no states"),
+        ({"resume": "state"}, TypeError, "must be a `jaxgoldstein.State`"),
+        ({"keep_state": "yes"}, TypeError, "True or False"),
+        ({"bounds": (0, np.ones(5)), "in_axes": (None, 0, (None, 0))}, ValueError, "has 5"),
+        ({"bounds": (0, np.ones(4)), "in_axes": (None, 0, 0)}, ValueError, "the axis None"),
+        ({"bounds": np.ones(4), "in_axes": (None, 0, 0)}, ValueError, r"\(lower, upper\)"),
+        ({"bounds": (np.ones((4, 2)),) * 2, "in_axes": (None, 0, 0)}, ValueError, "shape of `x0`"),
         ({"batch_size": 0}, ValueError, "positive integer"),
         ({"batch_size": 2.5}, TypeError, "positive integer"),
         ({"devices": 2}, TypeError, "distinct devices"),

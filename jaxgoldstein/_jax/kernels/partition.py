@@ -13,23 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._jax.jaxprs import bodies, variables
+from jaxgoldstein._jax.jaxprs import excerpt, frames_long_loops, is_long_loop, last_readers, length
 from jaxgoldstein._jax.kernels.fit import fitted
 from jaxgoldstein._jax.kernels.rewrite import as_equation, with_bodies
 
 SHORTEST_KERNEL = 16  # fewer operations than this would fuse into one or two anyway
-LONG_LOOP = 300  # operations
 
 
 def partition(jaxpr: Any, cuts_frames: bool) -> Any:
     """The same computation, in which each run of operations that fit a kernel is one."""
-    reads = [*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars]
-    last_reader = {v: index for index, atoms in enumerate(reads) for v in variables(atoms)}
+    last_reader = last_readers(jaxpr)
     equations, end = [], 0
     for run, fits in _runs(jaxpr.eqns, cuts_frames):
         end += len(run)
         outputs = [v for equation in run for v in equation.outvars if last_reader.get(v, 0) >= end]
-        is_kernel = fits and outputs and _length(run) >= SHORTEST_KERNEL
+        is_kernel = fits and outputs and length(run) >= SHORTEST_KERNEL
         equations += [_kernel(jaxpr, run, outputs)] if is_kernel else run
     return jaxpr.replace(eqns=equations)
 
@@ -39,30 +37,18 @@ def _runs(equations: Sequence[Any], cuts_frames: bool) -> Iterator[tuple[list[An
     within = functools.partial(partition, cuts_frames=cuts_frames)
     run: list[Any] = []
     for equation in equations:
-        fit = None if cuts_frames and _frames_long_loops(equation) else fitted(equation)
+        fit = None if cuts_frames and frames_long_loops(equation) else fitted(equation)
         if fit is None:
             is_open = equation.primitive.name in ("cond", "jit", "scan", "while")
             yield run, True
             yield [with_bodies(equation, within) if is_open else equation], False
             run = []
-        elif _is_long_loop(fit):
+        elif is_long_loop(fit):
             yield [*run, fit], True
             run = []
         else:
             run.append(fit)
     yield run, True
-
-
-def _length(equations: Sequence[Any]) -> int:
-    return sum(max(1, sum(_length(body.eqns) for body in bodies(e))) for e in equations)
-
-
-def _is_long_loop(equation: Any) -> bool:
-    return equation.primitive.name == "while" and _length([equation]) >= LONG_LOOP
-
-
-def _frames_long_loops(equation: Any) -> bool:
-    return sum(_is_long_loop(inner) for body in bodies(equation) for inner in body.eqns) >= 2
 
 
 def find_marker() -> Any:
@@ -75,11 +61,7 @@ def find_marker() -> Any:
 
 
 def _kernel(jaxpr: Any, run: list[Any], outputs: list[Any]) -> Any:
-    mark = find_marker()
-    made = {variable for equation in run for variable in equation.outvars}
-    read = (variable for equation in run for variable in variables(equation.invars))
-    inputs = [variable for variable in dict.fromkeys(read) if variable not in made]
-    body = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=run)
+    mark, body = find_marker(), excerpt(jaxpr, run, outputs)
 
     @jax.jit
     def kernel(*arrays: Array) -> Any:
@@ -92,4 +74,4 @@ def _kernel(jaxpr: Any, run: list[Any], outputs: list[Any]) -> Any:
         # These are the attributes with which XLA marks its own small loops.
         return mark(results, xla_cpu_small_call="true", inlineable="false")
 
-    return as_equation(marked, inputs, outputs)
+    return as_equation(marked, body.invars, outputs)
