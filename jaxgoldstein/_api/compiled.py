@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgoldstein._api.eager import quick_jit
 from jaxgoldstein._core.arrays import count, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._core.status import Status
@@ -18,6 +19,7 @@ from jaxgoldstein._input.statement import Outputs, Statement
 from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._loop import recording, relay
 from jaxgoldstein._loop.method import lead_of, supports_equalities
+from jaxgoldstein._loop.relay import Legs
 from jaxgoldstein._loop.variables import Limits, Run, Task, end_if
 from jaxgoldstein._output import storage
 from jaxgoldstein._output.findings import Findings, final_status, findings_of
@@ -28,7 +30,7 @@ from jaxgoldstein._sensitivity import with_derivatives
 T = TypeVar("T")
 
 
-@jax.jit
+@quick_jit
 def begin(statement: Statement, options: Options, warm: State | None) -> State:
     problem, x, _ = _flatten(statement, options, warm)
     problem, options, x, warm = lax.stop_gradient((problem, options, x, warm))
@@ -39,31 +41,37 @@ def begin(statement: Statement, options: Options, warm: State | None) -> State:
     return storage.store(task, run, findings_of(task, run))
 
 
-@jax.jit
-def advance(statement: Statement, options: Options, state: State, evals: Any, steps: Any) -> State:
-    """Run on, for at most `steps` more steps and about `evals` more evaluations."""
+@functools.partial(quick_jit, static_argnames="legs")
+def advance(
+    statement: Statement, options: Options, state: State, evals: Any, steps: Any, legs: Legs
+) -> tuple[State, Array | None]:
+    """Run on, for at most `steps` more steps and about `evals` more evaluations.
+
+    Also returns whether the fallback is needed.
+    """
     problem, x, _ = _flatten(statement, options, (state, evals, steps))
 
-    def work(problem: FlatProblem, options: Options, x: Array, state: State, *room: Any) -> State:
+    def work(problem: FlatProblem, options: Options, x: Array, state: State, *room: Any) -> Any:
         task = _task(problem, options, x)
         run, stored = _open(task, options, x, state, "state")
         done = (run.num_evals, run.num_steps)
         pauses = (a + jnp.minimum(count(b), MAX_COUNT - 1) for a, b in zip(done, room, strict=True))
-        later = relay.iterate(task._replace(limits=Limits(task.limits.max_evals, *pauses)), run)
-        return storage.store(task, later, _latest(task, later, run, stored))
+        limits = Limits(task.limits.max_evals, *pauses)
+        later = relay.iterate(task._replace(limits=limits), run, legs)
+        state = storage.store(task, later, _latest(task, later, run, stored))
+        return state, relay.needs_fallback(later)
 
     return _compiled(work, problem, options, x, state, evals, steps)
 
 
-@functools.partial(jax.jit, static_argnames="to_the_end")
+@functools.partial(quick_jit, static_argnames="legs")
 def solve(
-    statement: Statement,
-    options: Options,
-    resume: State | None,
-    warm: State | None,
-    to_the_end: bool = True,
-) -> Result:
-    """The result, with `x` as a list of leaves, since a model's other leaves cannot leave `jit`."""
+    statement: Statement, options: Options, resume: State | None, warm: State | None, legs: Legs
+) -> tuple[Result, Array | None]:
+    """The result, and whether the fallback is needed.
+
+    `x` is a list of leaves, since a model's other leaves cannot leave `jit`.
+    """
     problem, x, outputs = _flatten(statement, options, (resume, warm))
 
     def work(problem: FlatProblem, options: Options, x: Array, resume: Any, warm: Any) -> Any:
@@ -72,13 +80,15 @@ def solve(
             run = _begin(task, options, x, warm)
         else:
             run, stored = _open(task, options, x, resume, "resume")
-            run = _check_problem(problem, run, stored)
-        later = relay.iterate(task, run) if to_the_end else run
+            # The fallback is given the state that the first leg has just made.
+            run = run if legs == Legs.FALLBACK else _check_problem(problem, run, stored)
+        later = relay.iterate(task, run, legs)
         findings = _latest(task, later, run, stored)
-        return findings.scales, _report(task, later, findings, options.history)
+        flat = _report(task, later, findings, options.history)
+        return findings.scales, flat, relay.needs_fallback(later)
 
-    scales, flat = _compiled(work, problem, options, x, resume, warm)
-    return _unflatten(statement, outputs, with_derivatives(problem, x, scales, flat))
+    scales, flat, is_needed = _compiled(work, problem, options, x, resume, warm)
+    return _unflatten(statement, outputs, with_derivatives(problem, x, scales, flat)), is_needed
 
 
 def _compiled(work: Callable[..., T], problem: FlatProblem, options: Options, *others: Any) -> T:

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxgoldstein._api import compiled
 from jaxgoldstein._input.options import MAX_COUNT, Options, read_options, read_pause
 from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
-from jaxgoldstein._loop.method import Method
+from jaxgoldstein._jax.tracing import is_eager
+from jaxgoldstein._loop.method import Method, may_have_lead
+from jaxgoldstein._loop.relay import Legs
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State, check_state
 from jaxgoldstein.searches._base import Tolerances
@@ -73,21 +76,41 @@ class Solver:
     def result(self, state: State) -> Result:
         """The result that a state holds, whether or not it has ended."""
         check_state(state, "state")
-        return solve(self, state, None, to_the_end=False)
+        return _solve(self, state, None, Legs.NEITHER)[0]
 
     def _advance(self, state: State, evals: Any, steps: int) -> State:
         check_state(state, "state")
+        parts, evals, legs = parts_of(self), read_pause(evals), _first_legs(self)
         with standard_promotion():
-            return compiled.advance(self._statement, self._options, state, read_pause(evals), steps)
+            later, is_needed = compiled.advance(*parts, state, evals, np.int32(steps), legs=legs)
+            if legs == Legs.BOTH or not is_needed:
+                return later
+            evals_left = evals - (later.num_evals - state.num_evals)
+            steps_left = steps - (later.num_steps - state.num_steps)
+            return compiled.advance(*parts, later, evals_left, steps_left, legs=Legs.FALLBACK)[0]
 
 
-def solve(
-    solver: Solver, resume: State | None = None, warm: State | None = None, to_the_end: bool = True
-) -> Result:
-    """From the start or a state to the result, in one compiled call."""
+def solve(solver: Solver, resume: State | None = None, warm: State | None = None) -> Result:
+    """From the start or a state to the result."""
+    legs = _first_legs(solver)
+    result, is_needed = _solve(solver, resume, warm, legs)
+    if legs == Legs.BOTH or not is_needed:
+        return result
+    return _solve(solver, result.state, None, Legs.FALLBACK)[0]
+
+
+def _solve(
+    solver: Solver, resume: State | None, warm: State | None, legs: Legs
+) -> tuple[Result, jax.Array | None]:
     with standard_promotion():
-        result = compiled.solve(solver._statement, solver._options, resume, warm, to_the_end)
-    return result._replace(x=solver._statement.layout.assemble(result.x))
+        result, is_needed = compiled.solve(*parts_of(solver), resume, warm, legs=legs)
+    return result._replace(x=solver._statement.layout.assemble(result.x)), is_needed
+
+
+def _first_legs(solver: Solver) -> Legs:
+    """An eager call can wait to see whether it must compile the fallback."""
+    can_wait = may_have_lead(solver._options.method, solver._statement.layout.size) and is_eager()
+    return Legs.FIRST if can_wait else Legs.BOTH
 
 
 def check_states(resume: Any, warm_start: Any) -> None:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxgoldstein._api.checks.slopes import check_slopes
 from jaxgoldstein._api.checks.verification import Verification, misshapen
 from jaxgoldstein._api.checks.witnesses import check_witnesses
+from jaxgoldstein._api.eager import quick_jit
 from jaxgoldstein._core.arrays import count
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
@@ -57,7 +58,7 @@ def verify(
         kinks = result.certificate.kinks
         by_slopes = kinks is not None and (bool(kinks.used) if is_concrete(kinks.used) else None)
         with standard_promotion():
-            return _verify(statement, claim._replace(x=None), by_slopes)
+            return _verify(statement, claim._replace(x=None), by_slopes=by_slopes)
 
     leaves, treedef = jax.tree.flatten(claim._replace(aux=result.aux))
 
@@ -69,7 +70,7 @@ def verify(
     return jax.vmap(one_lane)([leaf for leaf in leaves if is_array(leaf)])
 
 
-@functools.partial(jax.jit, static_argnames="by_slopes")
+@functools.partial(quick_jit, static_argnames="by_slopes")
 def _verify(statement: Statement, claim: Result, by_slopes: bool | None) -> Verification:
     """`by_slopes` is None if the kind of certificate is known only when this runs."""
     problem, x, _ = statement.flatten(claim)

@@ -61,5 +61,5 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 
 def only_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if it is `wanted`. Unlike a `cond`, it is skipped when no lane wants it."""
-    return while_loop(lambda c: c[0], lambda c: (c[0] & False, change(c[1])), (wanted, value))[1]
+    """`change(value)` if it is `wanted`. Some leaf of `value` must depend on all that it reads."""
+    return cond(varying_with(wanted, value), lambda: change(value), lambda: value)

@@ -58,10 +58,13 @@ def supports_equalities(method: Method) -> bool:
     return able and method.search.supports_equalities
 
 
+def may_have_lead(method: Method, size: int) -> bool:
+    return isinstance(method, _Auto) and size > MAX_SMALL_SIZE
+
+
 def lead_of(method: Method, problem: FlatProblem, x: Array) -> Method | None:
     """What `"auto"` tries first on a large problem, if all of its kinks can take multipliers."""
-    is_wanted = isinstance(method, _Auto) and problem.size > MAX_SMALL_SIZE
-    program = read_kinks(problem, x) if is_wanted else None
+    program = read_kinks(problem, x) if may_have_lead(method, problem.size) else None
     return None if program is None else Method(SlopeSearch(program), KinkMultipliers(program))
 
 

@@ -1,5 +1,7 @@
 """Runs Algorithm 1 with the lead method, and with the main one if the lead cannot finish."""
 
+import enum
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +11,15 @@ from jaxgoldstein._loop import algorithm1, proposals, rounds
 from jaxgoldstein._loop.variables import Lead, Round, Run, Task, end_if, first_phase
 
 _UNFINISHED = (Status.FRITZ_JOHN, Status.STALLED, Status.INFEASIBLE, Status.NOT_FINITE)
+
+
+class Legs(enum.Flag):
+    """The methods that a program holds. Each takes seconds to compile."""
+
+    NEITHER = 0
+    FIRST = 1  # the lead, or the main method where there is no lead
+    FALLBACK = 2  # the main method, after a lead
+    BOTH = 3
 
 
 def start(task: Task, x: Array, key: Array, history: int) -> Run:
@@ -28,9 +39,23 @@ def warm(task: Task, now: Run, previous: Run) -> Run:
     return now._replace(lead=now.lead._replace(accelerator=warmed.accelerator))
 
 
-def iterate(task: Task, now: Run) -> Run:
+def iterate(task: Task, now: Run, legs: Legs) -> Run:
+    if Legs.FIRST in legs:
+        now = algorithm1.iterate(task, now) if now.lead is None else _run_lead(task, now)
+    if Legs.FALLBACK in legs and now.lead is not None:
+        now = _in_turn(task, now._replace(lead=None), ~now.lead.is_on)._replace(lead=now.lead)
+    return now
+
+
+def needs_fallback(now: Run) -> Array | None:
+    """After the first leg, whether the second has work to do. None if there is no second."""
     if now.lead is None:
-        return algorithm1.iterate(task, now)
+        return None
+    return ~now.lead.is_on & ((now.status == Status.RUNNING) | (now.status == Status.MAX_EVALS))
+
+
+def _run_lead(task: Task, now: Run) -> Run:
+    assert now.lead is not None
     leads = now.lead.is_on
     led = _in_turn(lead_task(task), as_lead(now), leads)
     # The main method begins from the start, as it would alone, with the best point still to beat.
@@ -43,8 +68,7 @@ def iterate(task: Task, now: Run) -> Run:
         accelerator=now.accelerator,
     )
     lead = Lead(leads & ~hands_over, led.search, led.accelerator)
-    now = _in_turn(task, end_if(hands_over, Status.RUNNING, now), ~lead.is_on)
-    return now._replace(lead=lead)
+    return end_if(hands_over, Status.RUNNING, now)._replace(lead=lead)
 
 
 def lead_task(task: Task) -> Task:

@@ -9,6 +9,8 @@ from scipy.optimize import isotonic_regression, linprog
 
 import jaxgoldstein as jg
 from jaxgoldstein import Status
+from jaxgoldstein._api import compiled
+from jaxgoldstein._loop.relay import Legs
 
 SIZE = 300
 CENTRE = np.random.default_rng(0).normal(size=SIZE)
@@ -118,6 +120,23 @@ def test_the_main_method_takes_over_without_losing_the_best_point():
     assert not infeasible.success
     assert not infeasible.certificate.kinks.used
     np.testing.assert_allclose(infeasible.violation, 1, rtol=1e-3)
+
+
+def test_an_eager_run_calls_the_main_method_only_if_it_must(monkeypatch):
+    asked, advance = [], compiled.advance
+    monkeypatch.setattr(
+        compiled, "advance", lambda *a, legs: asked.append(legs) or advance(*a, legs=legs)
+    )
+    assert finish(solver()).success
+    assert asked == [Legs.FIRST]
+
+    stepper = solver((CENTRE, np.float64(-1)), max_evals=250)
+    states = [stepper.init()]
+    while states[-1].status == Status.RUNNING:
+        states.append(stepper.run(states[-1], 20))
+    assert Legs.FALLBACK in asked
+    assert np.max(np.diff([state.num_evals for state in states])) <= 21
+    chex.assert_trees_all_equal(states[-1][:6], stepper.run(states[0])[:6])
 
 
 @pytest.mark.slow

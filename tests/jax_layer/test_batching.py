@@ -164,7 +164,7 @@ def largest_batch(function, *arguments):
 
 @pytest.mark.parametrize(
     ("columns", "lanes", "axis", "together"),
-    [(200, 64, None, 32), (200, 64, 0, 1), (200, 2, None, 1), (3, 64, None, 1)],
+    [(300, 64, None, 32), (300, 64, 0, 1), (300, 2, None, 1), (40, 64, None, 1)],
 )
 def test_on_a_cpu_only_lanes_with_a_large_shared_matrix_go_together(columns, lanes, axis, together):
     def lane(v, matrix):

@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgoldstein._jax.batching.gathering import take_turns
 from jaxgoldstein._jax.batching.products import entry_by_entry, is_tiny_product
 from jaxgoldstein._jax.batching.values import Value, batched, blanks, interpret, spread, where
 from jaxgoldstein._jax.control import varies_as_much
 from jaxgoldstein._jax.jaxprs import bodies, evaluate, length, loop_parts, open_jaxpr, scan_parts
 
 SHORT_BRANCH = 30  # operations. It costs less to run so few than to ask whether a lane needs them.
+# A factorisation dwarfs any other step, and in a large batch some lane nearly always needs one.
+FACTORISING_SHARE = 16  # so it is run for 1 in this many lanes at a time
 
 Runner = Callable[[Any, Array, Sequence[Value]], list[Value]]
 
@@ -33,6 +36,17 @@ def in_lockstep(jaxpr: Any, active: Array, inputs: Sequence[Value]) -> list[Valu
         return lambda values: _RULES[equation.primitive.name](equation, active, values)
 
     return interpret(jaxpr, inputs, rule_for, _straight)
+
+
+def for_those_in_need(
+    jaxpr: Any, active: Array, inputs: list[Value], before: list[Array], batch_size: int
+) -> list[Value]:
+    """`before`, with the jaxpr's outputs in the active lanes, which are run a batch at a time."""
+
+    def turn(lanes: Array, own: list[Value], _: Array) -> tuple[Array, list[Array]]:
+        return lanes & False, [spread(value, lanes) for value in in_lockstep(jaxpr, lanes, own)]
+
+    return take_turns(turn, active, lambda _: inputs, before, batch_size)
 
 
 def takes_mask(equation: Any, active: Array) -> bool:
@@ -116,9 +130,20 @@ def _take_branch(
         pairs = zip(outputs, fallback, before, strict=True)
         return where(lanes, [Value(b, True) if v.array is a else v for v, a, b in pairs], before)
 
+    if _factorises(branch):
+        few = max(1, lanes.size // FACTORISING_SHARE)
+        return [value.array for value in for_those_in_need(branch, lanes, operands, before, few)]
     if length(branch.eqns) <= SHORT_BRANCH and not any(map(_has_control, branch.eqns)):
         return take()
     return lax.cond(jnp.any(lanes), take, lambda: before)
+
+
+def _factorises(jaxpr: Any) -> bool:
+    """Whether it holds a Cholesky factorisation that no further branch guards."""
+    unguarded = (equation for equation in jaxpr.eqns if equation.primitive.name != "cond")
+    return any(
+        e.primitive.name == "cholesky" or any(map(_factorises, bodies(e))) for e in unguarded
+    )
 
 
 def _scan(equation: Any, active: Array, values: Sequence[Value]) -> list[Value]:

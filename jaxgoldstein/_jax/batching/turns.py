@@ -5,22 +5,19 @@ such a loop, waiting lanes replace those that have ended.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxgoldstein._jax.batching.lockstep import in_lockstep, loop, takes_mask
-from jaxgoldstein._jax.batching.values import Value, batched, blanks, interpret, spread, where
-from jaxgoldstein._jax.control import varying_with
+from jaxgoldstein._jax.batching.gathering import take_turns
+from jaxgoldstein._jax.batching.lockstep import for_those_in_need, in_lockstep, loop, takes_mask
+from jaxgoldstein._jax.batching.values import Value, batched, blanks, interpret, spread
 from jaxgoldstein._jax.jaxprs import frames_long_loops, is_long_loop, length, loop_parts
 
 SHORT_STRETCH = 30  # operations. So few cost less for all lanes at once than to gather a batch.
 REFILL_AT = 0.875  # of a batch. A refill costs about as much as one turn of a loop.
-
-# (the batch's mask, its inputs, whether other lanes wait) -> its unfinished lanes, and its outputs
-Turn = Callable[[Array, list[Value], Array], tuple[Array, list[Array]]]
 
 
 def in_turns(
@@ -42,16 +39,12 @@ def in_turns(
 
         start = [spread(value, active) for value in loop_parts(equation, values)[2]]
         fixed = values[: len(values) - len(start)]
-        return _take_turns(turn, active, lambda carry: fixed + batched(carry), start, batch_size)
+        return take_turns(turn, active, lambda carry: fixed + batched(carry), start, batch_size)
 
     def stretch(part: Any, values: list[Value]) -> list[Value]:
         if length(part.eqns) <= SHORT_STRETCH and not _grows(part):
             return in_lockstep(part, active, values)
-
-        def turn(lanes: Array, own: list[Value], _: Array) -> tuple[Array, list[Array]]:
-            return lanes & False, [spread(v, lanes) for v in in_lockstep(part, lanes, own)]
-
-        return _take_turns(turn, active, lambda _: values, blanks(part.outvars, active), batch_size)
+        return for_those_in_need(part, active, values, blanks(part.outvars, active), batch_size)
 
     def rule_for(equation: Any) -> Any:
         is_long = is_long_loop(equation) and takes_mask(equation, active)
@@ -64,31 +57,3 @@ def _grows(jaxpr: Any) -> bool:
     """Whether it may need more memory than its outputs do."""
     largest = max(variable.aval.size for variable in jaxpr.outvars)
     return any(v.aval.size > 4 * largest for equation in jaxpr.eqns for v in equation.outvars)
-
-
-def _take_turns(
-    turn: Turn,
-    active: Array,
-    inputs_for: Callable[[list[Array]], list[Value]],
-    outputs: list[Array],
-    batch_size: int,
-) -> list[Value]:
-    def one_turn(now: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        waiting, outputs = now
-        chosen = jnp.argsort(~waiting, stable=True)[:batch_size]
-
-        def take(array: Array) -> Array:
-            return array.at[chosen].get(unique_indices=True, mode="promise_in_bounds")
-
-        def put(array: Array, part: Array) -> Array:
-            return array.at[chosen].set(part, unique_indices=True, mode="promise_in_bounds")
-
-        own = [Value(take(v.array), True) if v.is_batched else v for v in inputs_for(outputs)]
-        lanes = take(waiting)
-        unfinished, parts = turn(lanes, own, jnp.sum(waiting) > batch_size)
-        # A short batch is filled up with lanes that have had their turn.
-        parts = where(lanes, batched(parts), [take(array) for array in outputs])
-        return put(waiting, unfinished), [put(*pair) for pair in zip(outputs, parts, strict=True)]
-
-    first = (varying_with(active, outputs), outputs)
-    return batched(lax.while_loop(lambda now: jnp.any(now[0]), one_turn, first)[1])

@@ -1,0 +1,42 @@
+"""Gathers the lanes that need some work into batches, and puts their answers back."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgoldstein._jax.batching.values import Value, batched, where
+from jaxgoldstein._jax.control import varying_with
+
+# (the batch's mask, its inputs, whether other lanes wait) -> its unfinished lanes, and its outputs
+Turn = Callable[[Array, list[Value], Array], tuple[Array, list[Array]]]
+
+
+def take_turns(
+    turn: Turn,
+    active: Array,
+    inputs_for: Callable[[list[Array]], list[Value]],
+    outputs: list[Array],
+    batch_size: int,
+) -> list[Value]:
+    """`outputs`, after `turn` has finished each active lane. Its inputs may include them."""
+
+    def one_turn(now: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        waiting, outputs = now
+        chosen = jnp.argsort(~waiting, stable=True)[:batch_size]
+
+        def take(array: Array) -> Array:
+            return array.at[chosen].get(unique_indices=True, mode="promise_in_bounds")
+
+        def put(array: Array, part: Array) -> Array:
+            return array.at[chosen].set(part, unique_indices=True, mode="promise_in_bounds")
+
+        own = [Value(take(v.array), True) if v.is_batched else v for v in inputs_for(outputs)]
+        lanes = take(waiting)
+        unfinished, parts = turn(lanes, own, jnp.sum(waiting) > batch_size)
+        # A short batch is filled up with lanes that have had their turn.
+        parts = where(lanes, batched(parts), [take(array) for array in outputs])
+        return put(waiting, unfinished), [put(*pair) for pair in zip(outputs, parts, strict=True)]
+
+    first = (varying_with(active, outputs), outputs)
+    return batched(lax.while_loop(lambda now: jnp.any(now[0]), one_turn, first)[1])
