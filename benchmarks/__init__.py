@@ -6,6 +6,8 @@ applications    a Neyman-Pearson classifier, and static output feedback
 large           eleven problems of 200 to 2,500 variables, beside Clarabel and PyGRANSO
 scale           up to a million variables, and across every threshold
 sweeps          many solves at once
+batching        `vmap` beside `lax.map`, in each way that a solve can be batched
+first_call      the time to trace and compile, and what the persistent cache leaves of it
 paper_methods   the overhead of "rand" and "bisect" on a costly objective
 warm_starts     the evaluations that `warm_start=` saves
 scipy_method    SciPy scripts without gradients, and the cost of further calls

@@ -25,6 +25,13 @@ def timed(call: Callable[[], T]) -> tuple[T, float]:
     return result, time.perf_counter() - start
 
 
+def cpu_timed(call: Callable[[], T]) -> tuple[T, float]:
+    """The call's result, and the seconds that all cores together spent on it."""
+    start = time.process_time()
+    result = jax.block_until_ready(call())
+    return result, time.process_time() - start
+
+
 def warm_time(call: Callable[[], Any], budget: float = 0.1) -> float:
     """The median seconds of an already compiled call, repeated for about `budget` seconds."""
     times = [timed(call)[1]]

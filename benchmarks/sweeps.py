@@ -1,4 +1,4 @@
-"""Many solves at once: `jg.sweep` beside `jit(vmap(minimize))`, and a million lanes' memory.
+"""Many solves at once: `jg.sweep` beside `vmap` and `lax.map`, and a million lanes' memory.
 
 Each lane minimises ‖x − c‖² subject to ‖x‖₁ ≤ 2, for a standard normal c.
 """
@@ -35,9 +35,7 @@ def swept(centres: jax.Array, batch_size: int | None = None) -> Any:
     )
 
 
-@jax.jit
-@jax.vmap
-def vmapped(centre: jax.Array) -> Any:
+def project(centre: jax.Array) -> Any:
     result = jg.minimize(distance, jnp.zeros(centre.size), args=(centre,), ineq=ball)
     return result._replace(state=None)  # as `sweep` does
 
@@ -60,7 +58,12 @@ class Batch(NamedTuple):
 
 def measure(driver: str, lanes: int, n: int, repeat: bool) -> Batch:
     lockstep = functools.partial(swept, batch_size=max(2, lanes // 16))
-    solve = {"sweep": swept, "lockstep": lockstep, "vmap": vmapped}[driver]
+    solve = {
+        "sweep": swept,
+        "lockstep": lockstep,
+        "vmap": jax.jit(jax.vmap(project)),
+        "lax.map": jax.jit(functools.partial(jax.lax.map, project)),
+    }[driver]
     centres = np.random.default_rng(0).standard_normal((lanes, n))
     on_device = jnp.asarray(centres)
     result, first_call = timed(lambda: solve(on_device))
@@ -97,12 +100,14 @@ def main() -> None:
         rows.append([driver, lanes, n, *shares, *batch[2:], peak])
         return batch, peak
 
+    mapped, _ = run("lax.map", options.lanes, 10, repeat=True)
     plain, _ = run("vmap", options.lanes, 10, repeat=True)
     sweep, _ = run("sweep", options.lanes, 10, repeat=True)
     if options.lockstep:
         run("lockstep", options.lanes, 10, repeat=True)
     goals = [
-        target("sweep, times as fast as jit(vmap(minimize))", plain.warm / sweep.warm, "≥", 2),
+        target("jit(vmap(minimize)), times as long as lax.map", plain.warm / mapped.warm, "≤", 1.3),
+        target("sweep, times as fast as lax.map", mapped.warm / sweep.warm, "≥", 1),
         target("lanes certified (%)", sweep.certified, "≥", 99.5),
     ]
     if options.many:

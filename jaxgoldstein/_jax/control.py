@@ -40,7 +40,7 @@ def varies_as_much(leaf: Any, others: Any) -> bool:
 
 def _varying_axes(leaf: Any) -> frozenset[Any]:
     """Of an array, or of its type."""
-    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    kind: Any = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 

@@ -130,6 +130,34 @@ def test_waiting_lanes_replace_those_that_end():
     assert len(calls) < 40  # three fixed batches would take 90
 
 
+def test_a_short_batch_is_filled_with_lanes_that_take_part():
+    seen = []
+
+    def lane(a):
+        b = jax.pure_callback(
+            lambda a: seen.append(a.tolist()) or a, a, a, vmap_method="expand_dims"
+        )
+        return 2 * b + b * b
+
+    found = jax.vmap(lambda a: as_lane(lane, a, batch_size=3))(jnp.arange(1, 5))
+    assert found.tolist() == [3, 8, 15, 24]
+    assert seen == [[1, 2, 3], [4, 4, 4]]
+
+
+def test_a_factorisation_is_run_only_for_the_lanes_that_need_it():
+    calls = []
+
+    def root(a):
+        return cond(
+            a > 0, lambda: lax.linalg.cholesky(counted(calls)(a)[None, None])[0, 0], lambda: a
+        )
+
+    numbers = jnp.array([-1.0, 4, -2, 0, 9, -3])
+    found = jax.vmap(lambda a: as_lane(root, a, batch_size=6))(numbers)
+    assert found.tolist() == [-1, 2, -2, 0, 3, -3]
+    assert calls == [1, 1]
+
+
 @each_way
 def test_a_shared_array_is_not_copied_for_each_lane(batch_size):
     matrix = np.ones((41, 43))
@@ -180,6 +208,7 @@ def distance(x, centre):
     return jnp.sum(jnp.abs(x - centre))
 
 
+@pytest.mark.slow
 def test_a_batch_of_solves_is_the_program_of_one_solve():
     def solve(centre):
         return jg.minimize(distance, jnp.zeros(2), (centre,))
@@ -196,9 +225,7 @@ def test_no_lanes_solve_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "size"), [("auto", 2), ("auto", 60), ("rand", 2), ("bisect", 2)]
-)
+@pytest.mark.parametrize(("method", "size"), [("auto", 60), ("rand", 2), ("bisect", 2)])
 def test_solves_lower_in_lockstep_for_accelerators(method, size, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 

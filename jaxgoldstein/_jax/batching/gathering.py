@@ -25,16 +25,19 @@ def take_turns(
         waiting, outputs = now
         chosen = jnp.argsort(~waiting, stable=True)[:batch_size]
 
-        def take(array: Array) -> Array:
-            return array.at[chosen].get(unique_indices=True, mode="promise_in_bounds")
+        def take(array: Array, places: Array = chosen) -> Array:
+            return array.at[places].get(mode="promise_in_bounds")
 
         def put(array: Array, part: Array) -> Array:
             return array.at[chosen].set(part, unique_indices=True, mode="promise_in_bounds")
 
-        own = [Value(take(v.array), True) if v.is_batched else v for v in inputs_for(outputs)]
         lanes = take(waiting)
+        # Copies of its first lane fill up a short batch, so that a function sees only real inputs.
+        sources = jnp.where(lanes, chosen, chosen[0])
+        own = [
+            Value(take(v.array, sources), True) if v.is_batched else v for v in inputs_for(outputs)
+        ]
         unfinished, parts = turn(lanes, own, jnp.sum(waiting) > batch_size)
-        # A short batch is filled up with lanes that have had their turn.
         parts = where(lanes, batched(parts), [take(array) for array in outputs])
         return put(waiting, unfinished), [put(*pair) for pair in zip(outputs, parts, strict=True)]
 

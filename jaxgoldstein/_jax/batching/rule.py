@@ -1,7 +1,7 @@
 """The batching rule: lanes run one after another, or advance together."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,6 @@ from jaxgoldstein._jax.jaxprs import evaluate, with_inputs_only
 from jaxgoldstein._jax.kernels import with_kernels
 
 T = TypeVar("T")
-
-
-class _Manner(NamedTuple):
-    batch_size: int | None
-    has_long_rounds: bool
 
 
 def as_lane(
@@ -40,7 +35,7 @@ def as_lane(
         # `custom_vmap` would hide them from JAX: a print, say, or an exchange between lanes.
         outputs = evaluate(jaxpr, *inputs)
     else:
-        outputs = _with_rule(jaxpr, _Manner(batch_size, has_long_rounds))(*inputs)
+        outputs = _with_rule(jaxpr, batch_size, has_long_rounds)(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -55,29 +50,28 @@ def _in_any_of_these(size: int, is_batched: list[bool], flags: Array) -> tuple[A
     return in_any_lane(jnp.any(flags)), False
 
 
-def _with_rule(jaxpr: Any, manner: _Manner) -> Callable[..., list[Array]]:
-    compiled = with_kernels(jaxpr, cuts_frames=manner.has_long_rounds)
+def _with_rule(
+    jaxpr: Any, batch_size: int | None, has_long_rounds: bool
+) -> Callable[..., list[Array]]:
+    compiled = with_kernels(jaxpr, cuts_frames=has_long_rounds)
 
     @custom_vmap
-    def lane(*inputs: Array) -> list[Array]:
+    def call(*inputs: Array) -> list[Array]:
         return evaluate(compiled, *inputs)
 
-    @lane.def_vmap
+    # JAX applies a rule several times inside a loop, and `jit` spares tracing the lane anew.
+    lane = jax.jit(call)
+
+    @call.def_vmap
     def many(size: int, is_batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
         platform = jax.default_backend()
-        batch_size = (
-            manner.batch_size or default_batch_size(platform, jaxpr, is_batched, size) or size
-        )
-        if min(batch_size, size) <= 1:
+        wanted = batch_size or default_batch_size(platform, jaxpr, is_batched, size) or size
+        if min(wanted, size) <= 1:
             outputs = _one_by_one(lane, is_batched, inputs)
         else:
-            outputs = _together(
-                jaxpr, is_batched, inputs, size, manner._replace(batch_size=batch_size)
-            )
+            outputs = _together(jaxpr, is_batched, inputs, size, wanted, has_long_rounds)
         return outputs, [True] * len(outputs)
 
-    # JAX applies a rule several times inside a loop, and `jit` spares tracing the lane anew.
-    lane = jax.jit(lane)
     return lane
 
 
@@ -89,11 +83,19 @@ def _one_by_one(lane: Any, is_batched: list[bool], inputs: Any) -> list[Array]:
 
 
 def _together(
-    jaxpr: Any, is_batched: list[bool], inputs: Any, size: int, manner: _Manner
+    jaxpr: Any,
+    is_batched: list[bool],
+    inputs: Any,
+    size: int,
+    batch_size: int,
+    has_long_rounds: bool,
 ) -> list[Array]:
     def run(*arrays: Array) -> list[Array]:
         active, values = jnp.ones(size, bool), list(map(Value, arrays, is_batched))
-        return [spread(value, active) for value in in_turns(jaxpr, active, values, *manner)]
+        return [
+            spread(value, active)
+            for value in in_turns(jaxpr, active, values, batch_size, has_long_rounds)
+        ]
 
     # The batch is in turn one lane of any `vmap` around it.
-    return as_lane(run, *inputs, has_long_rounds=manner.has_long_rounds)
+    return as_lane(run, *inputs, has_long_rounds=has_long_rounds)
