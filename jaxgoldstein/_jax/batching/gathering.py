@@ -1,15 +1,22 @@
 """Gathers the lanes that need some work into batches, and puts their answers back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgoldstein._jax.batching.values import Value, batched, where
-from jaxgoldstein._jax.control import varying_with
+from jaxgoldstein._jax.control import is_sharded_by_hand, varies_as_much, varying_with
 
 # (the batch's mask, its inputs, whether other lanes wait) -> its unfinished lanes, and its outputs
 Turn = Callable[[Array, list[Value], Array], tuple[Array, list[Array]]]
+
+
+def can_gather(active: Array, inputs: Sequence[Value], outputs: Sequence[Any]) -> bool:
+    """Under `shard_map`, each device picks its own lanes, which must not change any type."""
+    moved = [value.array for value in inputs if value.is_batched] + [v.aval for v in outputs]
+    return not is_sharded_by_hand() or all(varies_as_much(a, (active, moved)) for a in moved)
 
 
 def take_turns(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._jax.batching.gathering import take_turns
+from jaxgoldstein._jax.batching.gathering import can_gather, take_turns
 from jaxgoldstein._jax.batching.products import entry_by_entry, is_tiny_product
 from jaxgoldstein._jax.batching.values import Value, batched, blanks, interpret, spread, where
 from jaxgoldstein._jax.control import varies_as_much
@@ -130,7 +130,7 @@ def _take_branch(
         pairs = zip(outputs, fallback, before, strict=True)
         return where(lanes, [Value(b, True) if v.array is a else v for v, a, b in pairs], before)
 
-    if _factorises(branch):
+    if _factorises(branch) and can_gather(lanes, operands, open_jaxpr(branch)[0].outvars):
         few = max(1, lanes.size // FACTORISING_SHARE)
         return [value.array for value in for_those_in_need(branch, lanes, operands, before, few)]
     if length(branch.eqns) <= SHORT_BRANCH and not any(map(_has_control, branch.eqns)):

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._jax.batching.gathering import take_turns
+from jaxgoldstein._jax.batching.gathering import can_gather, take_turns
 from jaxgoldstein._jax.batching.lockstep import for_those_in_need, in_lockstep, loop, takes_mask
 from jaxgoldstein._jax.batching.values import Value, batched, blanks, interpret, spread
 from jaxgoldstein._jax.jaxprs import frames_long_loops, is_long_loop, length, loop_parts
@@ -31,6 +31,8 @@ def in_turns(
         if opens_frames and frames_long_loops(equation):
             run = functools.partial(in_turns, batch_size=batch_size, opens_frames=True)
             return batched(loop(equation, active, values, run)[1])
+        if not can_gather(active, values, equation.outvars):
+            return batched(loop(equation, active, values)[1])
 
         def turn(lanes: Array, own: list[Value], others_wait: Array) -> tuple[Array, list[Array]]:
             # Lanes wait only behind a full batch, so each turn ends some lane.
@@ -42,7 +44,8 @@ def in_turns(
         return take_turns(turn, active, lambda carry: fixed + batched(carry), start, batch_size)
 
     def stretch(part: Any, values: list[Value]) -> list[Value]:
-        if length(part.eqns) <= SHORT_STRETCH and not _grows(part):
+        is_slight = length(part.eqns) <= SHORT_STRETCH and not _grows(part)
+        if is_slight or not can_gather(active, values, part.outvars):
             return in_lockstep(part, active, values)
         return for_those_in_need(part, active, values, blanks(part.outvars, active), batch_size)
 
