@@ -34,8 +34,13 @@ def varying_with(tree: T, others: Any) -> T:
     return jax.tree.map(cast, tree)
 
 
+def varies_as_much(leaf: Any, others: Any) -> bool:
+    return all(_varying_axes(other) <= _varying_axes(leaf) for other in jax.tree.leaves(others))
+
+
 def _varying_axes(leaf: Any) -> frozenset[Any]:
-    kind = jax.typeof(leaf)
+    """Of an array, or of its type."""
+    kind: Any = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
@@ -56,5 +61,5 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 
 def only_if(wanted: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if it is `wanted`. Unlike a `cond`, it is skipped when no lane wants it."""
-    return while_loop(lambda c: c[0], lambda c: (c[0] & False, change(c[1])), (wanted, value))[1]
+    """`change(value)` if it is `wanted`. Some leaf of `value` must depend on all that it reads."""
+    return cond(varying_with(wanted, value), lambda: change(value), lambda: value)
