@@ -12,6 +12,8 @@ from jaxgoldstein._output.certificate import Certificate
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State
 from jaxgoldstein._sweep.sweep import best, sweep
+from jaxgoldstein._training.constrained import constrained
+from jaxgoldstein._training.fit import fit
 from jaxgoldstein.oracles import subgradient
 
 __version__ = "0.1.0"
@@ -25,6 +27,8 @@ __all__ = [
     "Status",
     "accelerators",
     "best",
+    "constrained",
+    "fit",
     "goldstein",
     "minimize",
     "oracles",

@@ -25,6 +25,7 @@ class FlatProblem:
     size: int = dataclasses.field(metadata={"static": True})
     num_ineq: int = dataclasses.field(metadata={"static": True})
     num_eq: int = dataclasses.field(metadata={"static": True})
+    layout: Any = dataclasses.field(default=None, metadata={"static": True})  # of the user's x0
 
     def values(self, x: Array) -> Array:
         return self.function(self.parameters, x)

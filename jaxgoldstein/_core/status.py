@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 6
     INVALID_INPUT = 7
     RUNNING = 8
+    FEASIBLE = 9
 
     @property
     def message(self) -> str:
@@ -66,5 +67,10 @@ _MESSAGES = {
     ),
     Status.RUNNING: (
         "The solve has not ended. Pass `resume=result.state`, or call `Solver.run`, to finish it."
+    ),
+    Status.FEASIBLE: (
+        "The constraints hold at x on all the data, and x is the best such point found. Training "
+        "seeks no certificate, so `success` is False. To polish x and seek one, pass it to "
+        "`minimize`."
     ),
 }

@@ -61,9 +61,9 @@ def read_options(
         if not float(max_evals) >= 1:
             raise ValueError(f"`max_evals` must be at least 1, or None, not {max_evals}.")
         max_evals = np.int32(min(float(max_evals), MAX_COUNT))
-    _check_key(key)
+    check_key(key)
     tolerances = jax.tree.map(lambda a: float(a) if is_number(a) else a, tolerances)
-    return Options(tolerances, max_evals, key, as_method(method), _read_history(history))
+    return Options(tolerances, max_evals, key, as_method(method), read_history(history))
 
 
 def read_pause(evals: Any) -> Any:
@@ -111,7 +111,7 @@ def _is_known_scalar(value: Any, name: str) -> bool:
     return is_concrete(value)
 
 
-def _check_key(key: Any) -> None:
+def check_key(key: Any) -> None:
     if key is None:
         return
     typed = is_array(key) and is_key(key)
@@ -121,7 +121,7 @@ def _check_key(key: Any) -> None:
         raise ValueError("`key` must be a single key. To try several, use `jax.vmap`.")
 
 
-def _read_history(history: Any) -> int:
+def read_history(history: Any) -> int:
     if history is None or isinstance(history, bool):
         return DEFAULT_HISTORY if history else 0
     advice = f"`history` must be True, False, or a number of entries from 2 up, not {history!r}."

@@ -68,6 +68,7 @@ class Statement:
             size=x.size,
             num_ineq=layouts[0].size,
             num_eq=layouts[1].size,
+            layout=self.layout,
         )
 
         def aux_at(x: Array) -> Any:
@@ -89,11 +90,11 @@ class Statement:
                 with jax.numpy_dtype_promotion(self.promotion):
                     return function(point(), *args)
 
-            value, aux = _read_objective(call(fun), self.has_aux)
+            value, aux = read_objective(call(fun), self.has_aux)
             values = [jnp.asarray(value, flat.dtype)[None]]
             for name, function in (("ineq", ineq), ("eq", eq)):
                 leaves, treedef = jax.tree.flatten(
-                    None if function is None else _read_constraints(call(function), name)
+                    None if function is None else read_constraints(call(function), name)
                 )
                 layouts.append(Layout(treedef, tuple(jnp.shape(leaf) for leaf in leaves)))
                 values += [layouts[-1].join(leaves, flat.dtype)] if layouts[-1].size else []
@@ -108,8 +109,8 @@ def state_problem(
 ) -> Statement:
     if not callable(fun):
         raise TypeError(f"`fun` must be a function `fun(x, *args)`, not {fun!r}.")
-    _check_callable(ineq, "ineq")
-    _check_callable(eq, "eq")
+    check_callable(ineq, "ineq")
+    check_callable(eq, "eq")
     layout, variables = read_variables(x0)
     arrays, skeleton = partition((fun, ineq, eq, args if isinstance(args, tuple) else (args,)))
     sides = read_bounds(bounds, layout)
@@ -123,7 +124,7 @@ def standard_promotion() -> AbstractContextManager[Any]:
     return jax.numpy_dtype_promotion("standard")
 
 
-def _check_callable(function: Any, name: str) -> None:
+def check_callable(function: Any, name: str) -> None:
     if function is None or callable(function):
         return
     items = function if isinstance(function, list | tuple) else [function]
@@ -136,26 +137,26 @@ def _check_callable(function: Any, name: str) -> None:
     raise TypeError(f"`{name}` must be one function `{name}(x, *args)`. {advice}")
 
 
-def _read_objective(output: Any, has_aux: bool) -> tuple[Any, Any]:
+def read_objective(output: Any, has_aux: bool, name: str = "fun") -> tuple[Any, Any]:
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not is_pair:
-        raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
+        raise TypeError(f"With `has_aux=True`, `{name}` must return a pair (value, aux).")
     value, aux = output if has_aux else (output, None)
     if isinstance(value, tuple | list | dict):
         raise TypeError(
-            f"`fun` must return a scalar, not a {type(value).__name__}. Sum the parts, or pass "
+            f"`{name}` must return a scalar, not a {type(value).__name__}. Sum the parts, or pass "
             "`has_aux=True` if it returns (value, aux)."
         )
-    _check_real(value, "fun", "Return the number to minimise.")
+    _check_real(value, name, "Return the number to minimise.")
     if jnp.shape(value) != ():
         raise ValueError(
-            f"`fun` must return a scalar, not an array of shape {jnp.shape(value)}. Reduce it, "
+            f"`{name}` must return a scalar, not an array of shape {jnp.shape(value)}. Reduce it, "
             "with `jnp.sum` or `jnp.max` for example."
         )
     return value, aux
 
 
-def _read_constraints(output: Any, name: str) -> Any:
+def read_constraints(output: Any, name: str) -> Any:
     relation = "<=" if name == "ineq" else "=="
     # A missing `return` must not pass for a problem without constraints.
     for leaf in [None] if output is None else jax.tree.leaves(output):

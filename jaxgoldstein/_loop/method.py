@@ -54,8 +54,7 @@ def restorer_of(method: Method, problem: FlatProblem) -> Accelerator | None:
 
 
 def supports_equalities(method: Method) -> bool:
-    able = method.accelerator is not None and method.accelerator.finds_feasible_points
-    return able and method.search.supports_equalities
+    return method.accelerator is not None and method.search.supports_equalities
 
 
 def lead_of(method: Method, problem: FlatProblem, x: Array) -> Method | None:

@@ -42,7 +42,7 @@ class Result(NamedTuple):
         num_steps: Accepted steps.
         aux: With `has_aux=True`, the objective's second output at `x`.
         history: With `history=`, the iterates.
-        state: What `resume=` and `warm_start=` take; None after `sweep`.
+        state: What `resume=` and `warm_start=` take; None after `sweep` and `fit`.
     """
 
     x: Any

@@ -5,6 +5,7 @@ Those under "scratch." belong to the method. Any that it does not know are ignor
 it needs is missing or has another shape, a new round begins at the best point.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -90,6 +91,11 @@ def _unfit(name: str) -> ValueError:
 
 def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | None:
     """Format 1 kept no findings, but all that they follow from."""
+    if (accelerator := task.method.accelerator) is not None:
+        # Its optax optimisers saw a flat vector.
+        flat = dataclasses.replace(task.problem, layout=None)
+        own = jax.eval_shape(lambda x, key: accelerator.init(flat, x, key[0]), like.best.x, like.key)
+        like = like._replace(accelerator=own)
     entries = format1.name_entries(task, workspace, like) or {}
     run = _main_run(task, entries, like)
     return None if run is None else entries | _named("result", findings_of(task, run)._asdict())

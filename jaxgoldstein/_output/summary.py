@@ -21,6 +21,25 @@ _NOTHING_TO_RESUME = (
     "`max_evals`, or start again from x."
 )
 
+_OF_A_FIT = {
+    Status.INFEASIBLE: (
+        "The constraints do not hold: no point was feasible on all the data, and x is the least "
+        "infeasible. Train for longer, check that `ineq` is <= 0 where feasible, or loosen it."
+    ),
+    Status.NOT_FINITE: (
+        "No point had finite values on all the data. Look for NaN in the data and the parameters, "
+        "and for a mean over a group that has no rows."
+    ),
+    Status.STALLED: (
+        "The constraints hold at x, but nothing was learnt: every step had a NaN or an infinity "
+        "in it. Look for a root or a norm at zero, whose gradient is NaN."
+    ),
+    Status.RUNNING: (
+        "Training was interrupted. x is the best point checked so far, and meets the constraints "
+        "if `violation` is 0."
+    ),
+}
+
 _Row = tuple[str, list[str]]  # a heading, and items that a line break must not split
 
 
@@ -71,7 +90,7 @@ def html(result: Any) -> str | None:
         body += [[f"and {more} more"]] * (more > 0)
         parts.append(_table([_cells("th", header), *(_cells("td", row) for row in body)]))
     # Only the border is coloured, so that the notebook's own theme, light or dark, sets the rest.
-    colour = "#2e9e5b" if np.all(np.asarray(result.status) == Status.KKT) else "#d9822b"
+    colour = "#2e9e5b" if np.isin(result.status, (Status.KKT, Status.FEASIBLE)).all() else "#d9822b"
     style = f"border-left:4px solid {colour};padding-left:0.8em;max-width:50em"
     return f'<div style="{style}">{"".join(parts)}</div>'
 
@@ -129,9 +148,16 @@ def _advice(result: Any) -> dict[Status, str]:
     advice = {Status(code): Status(code).message for code in np.unique(result.status)}
     if result.state is None and Status.MAX_EVALS in advice:
         advice[Status.MAX_EVALS] = _NOTHING_TO_RESUME
+    if _is_of_a_fit(result):
+        advice = {status: _OF_A_FIT.get(status, words) for status, words in advice.items()}
     if np.ndim(result.status) == 0:
         return advice
     return {status: f"{status.name}: {words}" for status, words in advice.items()}
+
+
+def _is_of_a_fit(result: Any) -> bool:
+    """Every solve has room for witnesses, and a fit has none."""
+    return result.state is None and np.shape(result.certificate.weights)[-1:] == (0,)
 
 
 def _rows(result: Any) -> list[_Row]:
@@ -150,6 +176,8 @@ def _single_rows(result: Any) -> list[_Row]:
     ]
     if result.violation != 0:
         rows.append(("violation", [f"{float(result.violation):.3g}"]))
+    elif result.status == Status.FEASIBLE:
+        rows.append(("violation", ["0: the constraints hold"]))
     if np.isfinite(result.certificate.residual):
         names = ("delta", "residual", "kkt_residual", "eta")
         figures = [f"{name} {float(getattr(result.certificate, name)):.2g}" for name in names]

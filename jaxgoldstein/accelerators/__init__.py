@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
 from jaxgoldstein.accelerators._base import Accelerator
 from jaxgoldstein.accelerators._optax.accelerator import FromOptax
+from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer
 
 if TYPE_CHECKING:
     import optax
@@ -27,12 +28,12 @@ def barrier_bfgs(memory: int | None = None) -> Accelerator:
 
 
 def from_optax(optimizer: "optax.GradientTransformation") -> Accelerator:
-    """Any optax optimiser as the accelerator, for problems with inequalities and bounds.
+    """Any optax optimiser as the accelerator.
 
     It minimises an augmented Lagrangian, and its steps are shortened when they stop gaining.
 
     Args:
-        optimizer: Such as `optax.adam(1e-2)`. It sees the variables as one flat vector. If it has
+        optimizer: Such as `optax.adam(1e-2)`. It sees the variables as their pytree. If it has
             a line search, as `optax.lbfgs` does, the points that this tries are inside the bounds,
             but count towards neither `num_evals` nor `max_evals`.
 
@@ -41,8 +42,5 @@ def from_optax(optimizer: "optax.GradientTransformation") -> Accelerator:
         >>> import jaxgoldstein as jg
         >>> method = jg.Method(jg.searches.bundle(), jg.accelerators.from_optax(optax.adam(1e-2)))
     """
-    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-        raise TypeError(
-            f"`optimizer` must be an optax optimiser, like `optax.adam(1e-2)`, not {optimizer!r}."
-        )
+    check_optimizer(optimizer)
     return FromOptax(optimizer)

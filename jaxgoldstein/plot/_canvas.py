@@ -12,13 +12,13 @@ MAX_CURVES = 100
 
 
 # A status has the same colour in every figure.
-COLOURS = dict(zip(Status, ("C2", "C4", "C0", "C1", "C3", "C5", "C6", "C8", "C7"), strict=True))
+COLOURS = {status: f"C{digit}" for status, digit in zip(Status, "2401356879", strict=True)}
 
 
 def check_drawable(result: Any) -> None:
     if not isinstance(result, Result):
         raise TypeError(
-            f"`result` must be what `minimize` or `sweep` returned, not a {type(result).__name__}."
+            f"`result` must be from `minimize`, `sweep` or `fit`, not a {type(result).__name__}."
         )
     if not is_readable(result) or result.status.size == 0:
         raise ValueError("`result` holds no numbers to draw. Plot it outside `jit` and `vmap`.")

@@ -1,19 +1,20 @@
-"""Any optax optimiser as the accelerator. It minimises `_lagrangian`'s merit, within the bounds."""
+"""Any optax optimiser as the accelerator. It minimises the merit of `stages`, within the bounds."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgoldstein._core.arrays import all_finite, default_tolerance, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
-from jaxgoldstein._jax.leaves import is_key
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._base import Accelerator, Proposal
-from jaxgoldstein.accelerators._optax.lagrangian import (
+from jaxgoldstein.accelerators._optax import memory
+from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
+from jaxgoldstein.accelerators._optax.stages import (
     STAGE_LENGTH,
     Merit,
     OptaxState,
@@ -46,12 +47,12 @@ class FromOptax(Accelerator):
         nudged = _units.nudged(problem, x, default_tolerance(x), seed)
         rho = zero + least_rho(problem)
         return OptaxState(
-            proposal=Proposal(nudged, no, no, jnp.zeros(0, x.dtype), scales),
-            optimizer=_store(self.optimizer.init(x)),
+            proposal=Proposal(nudged, no, no, jnp.zeros(problem.num_eq, x.dtype), scales),
+            optimizer=self._new_memory(problem, x),
             measured=no,
             damping=zero + 1,
-            misses=jnp.zeros(problem.num_ineq, x.dtype),
-            merit=Merit(jnp.zeros(problem.num_ineq, x.dtype), scales.rows + 1, rho, zero),
+            misses=scales.rows[1:],
+            merit=Merit(scales.rows[1:], scales.rows + 1, rho, zero),
             stage=new_stage(problem, x),
             seed=seed,
         )
@@ -97,7 +98,7 @@ class FromOptax(Accelerator):
         damping = state.damping / 4
         back = state._replace(
             proposal=proposal._replace(x=stage.lowest_x, done=damping < roundoff(x)),
-            optimizer=_store(self.optimizer.init(stage.lowest_x)),
+            optimizer=self._new_memory(problem, stage.lowest_x),
             damping=damping,
         )
         return select(failed, back, moved)
@@ -105,8 +106,6 @@ class FromOptax(Accelerator):
     def _step(
         self, problem: FlatProblem, state: OptaxState, value: Array, gradient: Array
     ) -> tuple[Array, list[Array]]:
-        import optax
-
         x = state.proposal.x
 
         def at(z: Array) -> tuple[Array, Array]:
@@ -119,29 +118,12 @@ class FromOptax(Accelerator):
             return at(z)[0]
 
         value_fn.defvjp(at, lambda gradient, cotangent: (cotangent * gradient,))
-        like = jax.eval_shape(self.optimizer.init, x)
-        change, own = optax.with_extra_args_support(self.optimizer).update(
-            gradient, _load(state.optimizer, like), x, value=value, grad=gradient, value_fn=value_fn
-        )
-        pairs = zip(_store(own), state.optimizer, strict=True)
-        return jnp.asarray(change, x.dtype), [new.astype(old.dtype) for new, old in pairs]
+        shaped = memory.shaping(self.optimizer, problem, x)
+        before = memory.load(state.optimizer, jax.eval_shape(self.optimizer.init, shaped(x)))
+        arguments = (shaped(x), value, shaped(gradient), lambda z: value_fn(memory.flat(z)))
+        change, own = optimizer_step(self.optimizer, before, *arguments)
+        pairs = zip(memory.store(own), state.optimizer, strict=True)
+        return memory.flat(change).astype(x.dtype), [new.astype(old.dtype) for new, old in pairs]
 
-
-def _store(optimizer_state: Any) -> list[Array]:
-    """Plain arrays of fixed types, which a loop can carry and a file can hold."""
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(optimizer_state)]
-    leaves = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
-    return [lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves]
-
-
-def _load(leaves: list[Array], like: Any) -> Any:
-    shapes, treedef = jax.tree.flatten(like)
-    return jax.tree.unflatten(
-        treedef,
-        (
-            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), shape.dtype)))
-            if is_key(shape)
-            else leaf
-            for leaf, shape in zip(leaves, shapes, strict=True)
-        ),
-    )
+    def _new_memory(self, problem: FlatProblem, x: Array) -> list[Array]:
+        return memory.store(self.optimizer.init(memory.shaping(self.optimizer, problem, x)(x)))

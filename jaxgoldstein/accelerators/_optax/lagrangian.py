@@ -1,173 +1,70 @@
-"""The augmented Lagrangian that an optax optimiser minimises, and how it changes between stages.
+"""The augmented Lagrangian, and an optax optimiser's step on it.
 
-It is f + Σ max(0, λ + ρ·(g + margin))²/2ρ, and a *stage* has fixed λ, ρ and margin. The margin
-makes the optimiser aim a little inside the inequalities, since only feasible points become
-iterates. A fixed step length never settles on a kink, so steps are shortened after each stage that
-gains nothing.
+`from_optax`, `constrained` and `fit` all use these. They differ in when they renew the multipliers.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import (
-    all_finite,
-    count,
-    default_tolerance,
-    dot,
-    norm,
-    positive_or_one,
-    select,
-)
-from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._base import Proposal
-from jaxgoldstein.oracles._linearize import Linearization
-
-STAGE_LENGTH = 100  # several times the memory of the usual momentum, 0.9
+if TYPE_CHECKING:
+    import optax
 
 
-MAX_RHO = 1e4
+class Lagrangian(NamedTuple):
+    """f + Σ (force² − λ²)/2ρ, with force = λ + ρ·c, which for an inequality is at least 0.
+
+    Its gradient is that of f + Σ force·c, with the forces held fixed.
+    """
+
+    multipliers: Array  # λ, for the inequalities and then the equalities
+    stiffness: Array  # ρ, likewise
+    num_ineq: int
+
+    def forces(self, constraints: Array) -> Array:
+        return one_sided(self.multipliers + self.stiffness * constraints, self.num_ineq)
+
+    def penalty(self, forces: Array) -> Array:
+        excess = (forces - self.multipliers) / (2 * self.stiffness)
+        return jnp.sum(excess * (forces + self.multipliers))
 
 
-class Merit(NamedTuple):
-    multipliers: Array  # (num_ineq,) λ
-    units: Array  # (num_values,) of each value
-    rho: Array  # in those units
-    margin: Array  # likewise
+def one_sided(entries: Array, num_ineq: int) -> Array:
+    """A vector with an entry for each constraint, with the inequalities' raised to 0."""
+    return jnp.where(jnp.arange(entries.size) < num_ineq, jnp.maximum(entries, 0), entries)
 
 
-class Stage(NamedTuple):
-    """What has been seen under one merit function. Its first half is left to transients."""
-
-    steps: Array
-    lowest_x: Array  # (n,)
-    lowest: Array
-    early: Array  # the lowest merit of the first half
-    last: Array
-    rises: Array  # steps on which the merit rose
-    forces: Array  # (num_ineq,) the mean, over the second half, of the merit's slope in each
-    violation: Array  # the least in the second half, in the merit's units
-    travel: Array  # the length of the path, relative to the variables' size
+def weights_of(forces: Array) -> Array:
+    """The cotangent of [f, ineq, eq] that gives the Lagrangian's gradient."""
+    return jnp.concatenate([jnp.ones(1, forces.dtype), forces])
 
 
-class OptaxState(NamedTuple):
-    proposal: Proposal
-    optimizer: list[Array]  # the leaves of its state, with random keys as raw words
-    measured: Array  # whether the scales have been
-    damping: Array  # multiplies the optimiser's updates
-    misses: Array  # (num_ineq,) the last stage's change in λ, divided by ρ
-    merit: Merit
-    stage: Stage
-    seed: Array
+def free_part(gradient: Array, x: Array, lower: Array, upper: Array) -> Array:
+    """The gradient, less what the bounds hold back."""
+    held = ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
+    return jnp.where(held, 0, gradient)
 
 
-def least_rho(problem: FlatProblem) -> float:
-    """It makes the penalty ten times as curved as a quadratic that has f's gradient."""
-    return 10 / problem.size**0.5
-
-
-def _stiffness(problem: FlatProblem, merit: Merit) -> Array:
-    """How much each force grows when its inequality does by one of its units."""
-    return merit.rho * merit.units[0] / problem.ineq_of(merit.units)
-
-
-def evaluate_merit(
-    problem: FlatProblem, merit: Merit, x: Array, at: Linearization
-) -> tuple[Array, Array, Array]:
-    """The merit, its gradient less what the bounds hold back, and its slope in each inequality."""
-    units = problem.ineq_of(merit.units)
-    rho = _stiffness(problem, merit)
-    forces = jnp.maximum(
-        merit.multipliers + rho * (problem.ineq_of(at.value) / units + merit.margin), 0
-    )
-    penalties = (forces - merit.multipliers) * (forces + merit.multipliers) * units / (2 * rho)
-    gradient = at.pullback(jnp.concatenate([jnp.ones(1, x.dtype), forces]))
-    if problem.bounded:
-        lower, upper = problem.box(x)
-        held = ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
-        gradient = jnp.where(held, 0, gradient)
-    return at.value[0] + jnp.sum(penalties), gradient, forces
-
-
-def measure(problem: FlatProblem, state: OptaxState, at: Linearization) -> OptaxState:
-    x, scales, values = state.proposal.x, state.proposal.scales, at.value
-    gradient = at.pullback((jnp.arange(values.size) == 0).astype(x.dtype))
-    usable = all_finite(gradient) & jnp.isfinite(values[0])
-    sizes = _units.variable_sizes(problem, state.stage.lowest_x, x, values[0], gradient)
-    first = usable & ~state.measured
-    scales = select(first, scales._replace(variables=sizes, gradient=gradient), scales)
-    extent = _units.within_widths(problem, scales.extent(x))
-    rows = _units.sampled_row_sizes(problem, x, extent, state.seed)
-    scales = scales._replace(rows=rows, first_rows=jnp.where(first, rows, scales.first_rows))
-    # Where a gradient vanishes, f keeps part of its last unit, and a constraint takes its slack's.
-    before = jnp.where(first, norm(sizes * gradient), state.merit.units[0] / 2)
-    slacks = jnp.nan_to_num(jnp.abs(problem.ineq_of(values)), posinf=0)
-    # Passing near the origin shrinks the extent, and must not stiffen the penalty.
-    rows *= norm(jnp.maximum(extent, scales.variables)) / norm(extent)
-    units = jnp.maximum(rows, jnp.append(before, slacks / 10))
-    return state._replace(
-        proposal=state.proposal._replace(scales=scales),
-        measured=state.measured | usable,
-        merit=state.merit._replace(units=positive_or_one(units)),
-    )
-
-
-def new_stage(problem: FlatProblem, x: Array) -> Stage:
-    zero = jnp.zeros((), x.dtype)
-    unseen, forces = zero + jnp.inf, jnp.zeros(problem.num_ineq, x.dtype)
-    return Stage(count(0), x, unseen, unseen, unseen, count(0), forces, unseen, zero)
-
-
-def observe(
-    problem: FlatProblem,
-    state: OptaxState,
-    values: Array,
+def optimizer_step(
+    optimizer: "optax.GradientTransformation",
+    state: Any,
+    params: Any,
     value: Array,
-    forces: Array,
-    distance: Array,
-) -> Stage:
-    stage = state.stage
-    late = jnp.maximum(stage.steps - STAGE_LENGTH // 2, 0)  # steps of the second half before this
-    excess = problem.ineq_of(values) + state.proposal.scales.margins(problem)
-    violation = jnp.max(excess / problem.ineq_of(state.merit.units), initial=0)
-    return Stage(
-        steps=stage.steps + 1,
-        lowest_x=jnp.where(value < stage.lowest, state.proposal.x, stage.lowest_x),
-        lowest=jnp.minimum(value, stage.lowest),
-        early=jnp.where(late == 0, jnp.minimum(value, stage.early), stage.early),
-        last=value,
-        rises=stage.rises + (value > stage.last),
-        forces=stage.forces + (forces - stage.forces) / (late + 1).astype(value.dtype),
-        violation=jnp.where(late == 0, violation, jnp.minimum(violation, stage.violation)),
-        travel=stage.travel + distance,
-    )
+    gradient: Any,
+    value_fn: Callable[[Any], Array],
+    **extra_args: Any,
+) -> tuple[Any, Any]:
+    """The updates and the next state, from an optimiser that may have a line search."""
+    import optax
+
+    arguments = extra_args | {"value": value, "grad": gradient, "value_fn": value_fn}
+    return optax.with_extra_args_support(optimizer).update(gradient, state, params, **arguments)
 
 
-def end_stage(problem: FlatProblem, state: OptaxState) -> OptaxState:
-    stage, merit, tolerance = state.stage, state.merit, default_tolerance(state.damping)
-    gained = stage.lowest < stage.early
-    steady = gained & (stage.rises <= STAGE_LENGTH // 10)
-    stalled = ~gained & (stage.steps >= STAGE_LENGTH)
-    damping = state.damping * jnp.where(steady, 2, jnp.where(stalled, 0.3, 1))
-    outside = stage.violation > 0
-    misses = (stage.forces - merit.multipliers) / _stiffness(problem, merit)
-    # Multipliers that creep one way need a stiffer penalty. Those that swing need a softer one.
-    slow = dot(misses, state.misses) > dot(state.misses, state.misses) / 2
-    rho = merit.rho * jnp.where(slow, 2, 0.5)
-    merit = merit._replace(
-        multipliers=stage.forces,
-        rho=jnp.clip(rho, least_rho(problem), MAX_RHO),
-        margin=jnp.where(
-            outside, jnp.maximum(merit.margin, jnp.minimum(stage.violation, 0.01)), merit.margin / 5
-        ),
-    )
-    x = jnp.where(stalled, stage.lowest_x, state.proposal.x)
-    return state._replace(
-        proposal=state.proposal._replace(x=x, done=stage.travel <= tolerance / 10),
-        damping=jnp.minimum(damping, 1),
-        misses=misses,
-        merit=merit,
-        stage=new_stage(problem, x),
-    )
+def check_optimizer(optimizer: Any) -> None:
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise TypeError(
+            f"`optimizer` must be an optax optimiser, like `optax.adam(1e-2)`, not {optimizer!r}."
+        )

@@ -1,0 +1,1 @@
+"""Training from minibatches: `fit`, and its step as the optax transformation `constrained`."""

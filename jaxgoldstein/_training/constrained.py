@@ -1,0 +1,121 @@
+"""The step of `fit` as an optax transformation, for a loop of the user's own."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._input.statement import check_callable, standard_promotion
+from jaxgoldstein._output.result import Multipliers
+from jaxgoldstein._training.model import Leaves, Model, Shapes, count_rows, read_model
+from jaxgoldstein._training.step import Learner, new_learner, take_step
+from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer, one_sided
+
+if TYPE_CHECKING:
+    import optax
+
+
+class ConstrainedState(NamedTuple):
+    """The state of `constrained`. Only `multipliers` and `violation` are public."""
+
+    multipliers: Multipliers  # `ineq` and `eq`, in the user's units and shapes
+    violation: Array  # the largest among the constraints' running means
+    learner: Learner
+
+
+def constrained(
+    optimizer: "optax.GradientTransformation",
+    *,
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+) -> "optax.GradientTransformationExtraArgs":
+    """An optax optimiser that steers towards constraints. It promises no feasibility.
+
+    Its iterates hover about the boundary, on both sides; only `bounds` always hold. For a point
+    that is checked on all the data, use `fit`.
+
+    Call `init(params, batch=batch)`, and `update(None, state, params, value_fn=loss, batch=batch)`.
+    It differentiates `value_fn(params, batch)` itself. Both calls take `key=`, for functions with
+    a parameter of that name; further keywords go to `optimizer`. `state.multipliers.ineq` and `.eq`
+    are the multipliers, and `state.violation` is the worst constraint's over the last ten batches.
+
+    Args:
+        optimizer: Any optax optimiser.
+        ineq, eq: Functions `f(params, batch)`, whose means should be <= 0, and 0.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree like the parameters.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxgoldstein as jg
+        >>> def loss(w, batch):
+        ...     return jnp.mean((w - batch) ** 2)
+        >>> optimizer = jg.constrained(optax.sgd(0.1), ineq=lambda w, batch: w - 1)
+        >>> w, batch = jnp.array(3.0), jnp.arange(5.0)
+        >>> state = optimizer.init(w, batch=batch)
+        >>> updates, state = optimizer.update(None, state, w, value_fn=loss, batch=batch)
+        >>> print(state.violation, state.multipliers.ineq > 0)
+        2.0 True
+    """
+    import optax
+
+    check_optimizer(optimizer)
+    check_callable(ineq, "ineq")
+    check_callable(eq, "eq")
+
+    def read(loss: Any, params: Any, batch: Any, key: Any) -> tuple[Model, Leaves, Shapes]:
+        count_rows(batch, "batch")
+        model, x = read_model(loss, params, (), ineq, eq, bounds, False)
+        return model, x, model.shapes(x, batch, key)
+
+    def init(params: Any, *, batch: Any = None, key: Array | None = None) -> ConstrainedState:
+        if batch is None:
+            raise TypeError(
+                "Call it as `init(params, batch=batch)`: a batch shows the constraints' shapes. "
+                "So it cannot go inside `optax.chain`; pass the chain to `constrained` instead."
+            )
+        model, x, shapes = read(_no_loss, params, batch, key)
+        return _state_of(new_learner(optimizer, model, x, shapes), shapes)
+
+    def update(
+        updates: Any, state: ConstrainedState, params: Any = None, **extra_args: Any
+    ) -> tuple[Any, ConstrainedState]:
+        del updates
+        value_fn, batch, key = (extra_args.pop(name, None) for name in ("value_fn", "batch", "key"))
+        if params is None or batch is None or not callable(value_fn):
+            raise TypeError("Call it as `update(None, state, params, value_fn=loss, batch=batch)`.")
+        model, x, shapes = read(value_fn, params, batch, key)
+        if shapes.ineq.size + shapes.eq.size != state.learner.duals.multipliers.size:
+            raise ValueError("The constraints must have as many entries as they had in `init`.")
+        with standard_promotion():
+            change, learner, _ = take_step(
+                optimizer, model, shapes.ineq.size, x, state.learner, batch, key, **extra_args
+            )
+            return model.as_tree(_within_bounds(model, x, change)), _state_of(learner, shapes)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _no_loss(params: Any, batch: Any) -> float:
+    return 0.0
+
+
+def _state_of(learner: Learner, shapes: Shapes) -> ConstrainedState:
+    multipliers = Multipliers(*shapes.unflatten(learner.duals.multipliers), None, None)
+    violation = jnp.max(jnp.abs(one_sided(learner.duals.level, shapes.ineq.size)), initial=0)
+    return ConstrainedState(multipliers, violation, learner)
+
+
+def _within_bounds(model: Model, x: Leaves, change: Leaves) -> Leaves:
+    """The change, cut so that adding it to x cannot round to a point outside."""
+    if model.bounds is None:
+        return change
+
+    def cut(a: Array, step: Array, lower: Array, upper: Array) -> Array:
+        step = jnp.clip(step, lower - a, upper - a)
+        step = jnp.where(a + step < lower, jnp.nextafter(step, jnp.inf), step)
+        return jnp.where(a + step > upper, jnp.nextafter(step, -jnp.inf), step)
+
+    return [cut(a, step, *box) for a, step, box in zip(x, change, model.box(x), strict=True)]

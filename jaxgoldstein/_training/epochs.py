@@ -1,0 +1,131 @@
+"""Minibatch steps propose, and a check on all the data after each epoch accepts or refuses.
+
+What they propose is a running mean of the iterates, which has far less of their noise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgoldstein._core.arrays import count, select
+from jaxgoldstein._loop import recording
+from jaxgoldstein._training.job import Job, Point, judge, keep_better
+from jaxgoldstein._training.model import Leaves
+from jaxgoldstein._training.step import Learner, new_learner, take_step
+
+WINDOW = 0.03  # the running mean's memory, as a share of the steps so far
+BIAS = 0.5
+
+
+class Means(NamedTuple):
+    x: Leaves
+    forces: Array
+    presence: Array  # the share of batches that bore on each constraint
+    constraints: Array  # with 0 for the others
+    gradient: Leaves | None  # with bounds only, as is the next
+    contact: Leaves | None  # −1 on the lower bound, and 1 on the upper
+
+
+class Walk(NamedTuple):
+    """What changes at each step."""
+
+    x: Leaves
+    learner: Learner
+    means: Means
+
+
+class Run(NamedTuple):
+    walk: Walk
+    bias: Array  # how much higher the constraints are on all the data than they look in batches
+    damping: Array  # multiplies the optimiser's updates
+    latest: Point  # the last mean whose values were finite
+    best: Point
+    epochs: Array
+    num_evals: Array
+    num_steps: Array
+    history: recording.Recorder | None
+
+
+def begin(job: Job) -> Run:
+    x = job.model.clip(job.start)
+    learner = new_learner(job.optimizer.value, job.model, x, job.shapes)
+    zeros = learner.duals.multipliers
+    blank = None if job.model.bounds is None else [jnp.zeros_like(a) for a in x]
+    start = judge(job, x, job.on_all_rows(job.model.values)(x), zeros, zeros)
+    history = recording.start(job.history, *entry_of(job, start)) if job.history else None
+    walk = Walk(x, learner, Means(x, zeros, zeros, zeros, blank, blank))
+    damping = jnp.ones((), zeros.dtype)
+    return Run(walk, zeros, damping, start, start, count(0), count(1), count(0), history)
+
+
+def train(job: Job, run: Run, first: Array, last: Array) -> Run:
+    """Run these epochs."""
+    values_at = job.on_all_rows(job.model.values)
+
+    def one_epoch(number: Array, run: Run) -> Run:
+        batches, keys = _draw(job, number)
+        walk, _ = lax.scan(lambda walk, a: (_step(job, run, walk, *a), None), run.walk, (batches, keys))
+        x, slopes = job.model.clip(walk.means.x), walk.learner.duals.slopes[1:]
+        point = judge(job, x, values_at(x), walk.means.forces, slopes)
+        run = run._replace(epochs=run.epochs + 1, num_evals=run.num_evals + len(batches))
+        run = _go_on_from(job, offer(job, run, point), walk, point)
+        if run.history is None:
+            return run
+        entry = (run.epochs, run.num_evals, *entry_of(job, point))
+        return run._replace(history=recording.record(run.history, jnp.array(True), *entry))
+
+    return lax.fori_loop(first, last, one_epoch, run)
+
+
+def offer(job: Job, run: Run, point: Point) -> Run:
+    best, is_better = keep_better(job, run.best, point)
+    return run._replace(best=best, num_evals=run.num_evals + 1, num_steps=run.num_steps + is_better)
+
+
+def entry_of(job: Job, point: Point) -> tuple[Array, Array, Array]:
+    """What a history holds of a point."""
+    return job.model.layout.join(point.x, point.values.dtype), point.values[0], point.violation
+
+
+def _draw(job: Job, epoch: Array) -> tuple[Array, Array]:
+    """Each step's rows and key. The rows that fill no batch are others in each epoch."""
+    num_rows = len(jax.tree.leaves(job.data)[0])
+    steps = num_rows // job.batch_size
+    shuffle, dropout = jax.random.split(jax.random.fold_in(job.key, epoch))
+    order = jax.random.permutation(shuffle, num_rows)[: steps * job.batch_size]
+    return order.reshape(steps, job.batch_size), jax.random.split(dropout, steps)
+
+
+def _step(job: Job, run: Run, walk: Walk, rows: Array, key: Array) -> Walk:
+    model = job.model
+    batch = jax.tree.map(lambda a: a.at[rows].get(mode="promise_in_bounds"), job.data)
+    change, learner, seen = take_step(
+        job.optimizer.value, model, job.num_ineq, walk.x, walk.learner, batch, key, run.bias
+    )
+    x = model.clip([a + run.damping * b for a, b in zip(walk.x, change, strict=True)])
+    gradient: Any = None
+    contact: Any = None
+    if model.bounds is not None:
+        sides = zip(x, model.box(x), strict=True)
+        contact = [(a >= high).astype(a.dtype) - (a <= low) for a, (low, high) in sides]
+        gradient = seen.gradient
+    presence, constraints = seen.present, jnp.where(seen.present, seen.constraints, 0)
+    newest = Means(x, seen.forces, presence, constraints, gradient, contact)
+    share = 1 / (1 + WINDOW * learner.steps.astype(run.damping.dtype))
+    return Walk(x, learner, jax.tree.map(lambda a, b: a + share * (b - a), walk.means, newest))
+
+
+def _go_on_from(job: Job, run: Run, walk: Walk, point: Point) -> Run:
+    """Learn the batches' bias from a check. After a NaN, go back and take shorter steps."""
+    means = walk.means
+    gap = point.values[1:] - means.constraints / means.presence
+    bias = jnp.where(jnp.isfinite(gap), run.bias + BIAS * (gap - run.bias), run.bias)
+    onward = run._replace(walk=walk, bias=bias, latest=point)
+
+    x = run.latest.x
+    learner = run.walk.learner._replace(optimizer=job.optimizer.value.init(job.model.as_tree(x)))
+    back = run._replace(walk=Walk(x, learner, run.walk.means._replace(x=x)), damping=run.damping / 4)
+    has_stopped = walk.learner.steps == run.walk.learner.steps
+    return select(jnp.isfinite(point.violation) & ~has_stopped, onward, back)

@@ -1,0 +1,72 @@
+"""What a fit is given, and how it judges a point on all the data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import norm, roundoff, select
+from jaxgoldstein._jax.leaves import Frozen
+from jaxgoldstein._training.model import Leaves, Model, Shapes
+from jaxgoldstein._training.rows.chunks import in_chunks
+from jaxgoldstein.accelerators._optax.lagrangian import one_sided
+
+BATCHES_PER_CHUNK = 4  # without a reverse pass, these take about the memory of one step
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    model: Model
+    start: Leaves
+    data: Any
+    key: Array
+    optimizer: Frozen = dataclasses.field(metadata={"static": True})
+    shapes: Shapes = dataclasses.field(metadata={"static": True})
+    batch_size: int = dataclasses.field(metadata={"static": True})
+    history: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def num_ineq(self) -> int:
+        return self.shapes.ineq.size
+
+    def on_all_rows(self, function: Callable[..., Any]) -> Callable[[Leaves], Any]:
+        return in_chunks(function, self.start, self.data, BATCHES_PER_CHUNK * self.batch_size)
+
+
+class Point(NamedTuple):
+    """Parameters that have been evaluated on all the data."""
+
+    x: Leaves
+    values: Array  # [loss, ineq, eq]
+    forces: Array  # the constraints' mean forces on the way to it
+    tolerances: Array  # how much another order of summation may change each constraint
+    violation: Array  # infinite if a value is not finite
+
+
+def judge(job: Job, x: Leaves, values: Array, forces: Array, slopes: Array) -> Point:
+    """`slopes` has the norm of each constraint's gradient."""
+    size = norm(jnp.stack([norm(a.ravel()) for a in x]))
+    tolerances = max(1e-9, 50 * roundoff(values)) * size * slopes
+    is_ineq = jnp.arange(slopes.size) < job.num_ineq
+    tolerances = jnp.where(is_ineq, 16 * roundoff(values) * size * slopes, tolerances)
+    misses = jnp.abs(one_sided(values[1:], job.num_ineq))
+    worst = jnp.max(jnp.where(is_ineq | (misses > tolerances), misses, 0), initial=0)
+    is_finite = jnp.isfinite(values[0]) & jnp.isfinite(size) & ~jnp.any(jnp.isnan(values))
+    return Point(x, values, forces, tolerances, jnp.where(is_finite, worst, jnp.inf))
+
+
+def is_safe(job: Job, point: Point) -> Array:
+    """Feasible beyond rounding. An exact 0 is taken for a constraint that is clipped there."""
+    ineq, margins = point.values[1 : 1 + job.num_ineq], point.tolerances[: job.num_ineq]
+    return (point.violation == 0) & jnp.all((ineq <= -margins) | (ineq == 0))
+
+
+def keep_better(job: Job, best: Point, point: Point) -> tuple[Point, Array]:
+    """Algorithm 1's test: once a point is feasible, only a feasible and lower one replaces it."""
+    is_lower = is_safe(job, point) & (~is_safe(job, best) | (point.values[0] < best.values[0]))
+    is_better = is_lower | (point.violation < best.violation)
+    return select(is_better, point, best), is_better

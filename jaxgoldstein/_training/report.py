@@ -1,0 +1,67 @@
+"""A run's best point, as a `Result`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import count
+from jaxgoldstein._core.status import Status
+from jaxgoldstein._input.flatten import is_interval
+from jaxgoldstein._loop import recording
+from jaxgoldstein._output.certificate import Certificate
+from jaxgoldstein._output.result import Multipliers, Result
+from jaxgoldstein._training.epochs import Run, entry_of
+from jaxgoldstein._training.job import Job
+
+MIN_CONTACT = 0.01  # of the recent steps: a bound that is touched less often has no multiplier
+
+
+def report(job: Job, run: Run, is_finished: bool) -> Result:
+    """The result, with `x` as a list of leaves, since a model's other leaves cannot leave `jit`."""
+    best, history = run.best, None
+    if run.history is not None:
+        last = recording.History(run.epochs + 1, run.num_evals, *entry_of(job, best))
+        history = recording.in_order(run.history, last._replace(step=run.epochs), job.history)
+    return Result(
+        x=best.x,
+        fun=best.values[0],
+        status=_status(job, run) if is_finished else count(Status.RUNNING),
+        violation=best.violation,
+        multipliers=Multipliers(*job.shapes.unflatten(best.forces), *_bound_forces(job, run)),
+        certificate=_no_certificate(job, best.tolerances[job.num_ineq :]),
+        num_evals=run.num_evals,
+        num_steps=run.num_steps,
+        aux=job.on_all_rows(job.model.evaluate)(best.x)[1] if job.model.has_aux else None,
+        history=history,
+        state=None,
+    )
+
+
+def _status(job: Job, run: Run) -> Array:
+    status = jnp.where(run.walk.learner.steps > 0, Status.FEASIBLE, Status.STALLED)
+    status = jnp.where(run.best.violation > 0, Status.INFEASIBLE, status)
+    status = jnp.where(jnp.isfinite(run.best.violation), status, Status.NOT_FINITE)
+    is_valid = jnp.stack([jnp.all(is_interval(*sides)) for sides in job.model.box(job.start)])
+    return count(jnp.where(jnp.all(is_valid), status, Status.INVALID_INPUT))
+
+
+def _bound_forces(job: Job, run: Run) -> list[Any]:
+    """The part of the Lagrangian's mean gradient that each side of the bounds holds back."""
+    means = run.walk.means
+    if means.gradient is None or means.contact is None:
+        return [None, None]
+    pairs = list(zip(means.gradient, means.contact, strict=True))
+    return [
+        job.model.as_tree(
+            [jnp.where(side * at > MIN_CONTACT, jnp.maximum(-side * g, 0), 0) for g, at in pairs]
+        )
+        for side in (-1, 1)
+    ]
+
+
+def _no_certificate(job: Job, eq_tolerance: Array) -> Certificate:
+    zero = jnp.zeros((), eq_tolerance.dtype)
+    table, unknown = jnp.zeros((0, job.model.layout.size), zero.dtype), zero + jnp.inf
+    witnesses = (table, table, table[:, 0], jnp.zeros(0, jnp.int32))
+    return Certificate(zero, zero, unknown, unknown, zero, zero, *witnesses, eq_tolerance)

@@ -1,0 +1,85 @@
+"""One step of an optax optimiser on the Lagrangian of a batch."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import all_finite, count, dot, select
+from jaxgoldstein._input.flatten import working_dtype
+from jaxgoldstein._jax.control import only_if
+from jaxgoldstein._training.duals import Duals, advance, new_duals, probe, wants_probe
+from jaxgoldstein._training.model import Leaves, Model, Shapes
+from jaxgoldstein._training.rows.groups import with_presence
+from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step, weights_of
+
+if TYPE_CHECKING:
+    import optax
+
+
+class Learner(NamedTuple):
+    """What one step hands to the next."""
+
+    optimizer: Any
+    duals: Duals
+    steps: Array  # those that were finite
+
+
+class Seen(NamedTuple):
+    """What a step saw of its batch."""
+
+    constraints: Array
+    present: Array  # whether the batch bore on each
+    forces: Array
+    gradient: Leaves  # the Lagrangian's
+
+
+def new_learner(
+    optimizer: "optax.GradientTransformation", model: Model, x: Leaves, shapes: Shapes
+) -> Learner:
+    duals = new_duals(shapes.ineq.size + shapes.eq.size, working_dtype(x))
+    return Learner(optimizer.init(model.as_tree(x)), duals, count(0))
+
+
+def take_step(
+    optimizer: "optax.GradientTransformation",
+    model: Model,
+    num_ineq: int,
+    x: Leaves,
+    learner: Learner,
+    batch: Any,
+    key: Array | None,
+    bias: Array | float = 0.0,
+    **extra_args: Any,
+) -> tuple[Leaves, Learner, Seen]:
+    """The change in x, before the bounds. A step with a NaN in it changes nothing.
+
+    `bias` is how much higher the constraints are on all the data than they look in batches.
+    """
+    evaluate, duals = with_presence(model.values, x, batch, key), learner.duals
+    values, pull_back, present = jax.vjp(evaluate, x, has_aux=True)
+    if duals.multipliers.size:
+        duals = only_if(
+            wants_probe(duals, present, learner.steps),
+            lambda duals: probe(duals, lambda x: evaluate(x)[0], x, present, learner.steps),
+            duals,
+        )
+    duals, forces = advance(duals, values[1:] + bias, present[1:], learner.steps, num_ineq)
+    weights = weights_of(forces)
+    (gradient,) = pull_back(weights)
+
+    def value_of(values: Array) -> Array:
+        return dot(weights, jnp.where(weights == 0, 0, values))
+
+    def value_fn(params: Any) -> Array:
+        return value_of(evaluate(model.clip(jax.tree.leaves(params)))[0])
+
+    trees = (model.as_tree(x), value_of(values), model.as_tree(gradient))
+    updates, state = optimizer_step(optimizer, learner.optimizer, *trees, value_fn, **extra_args)
+    change = [jnp.asarray(u, a.dtype) for u, a in zip(jax.tree.leaves(updates), x, strict=True)]
+    seen = Seen(values[1:], present[1:], forces, gradient)
+    outcome = (change, Learner(state, duals, learner.steps + 1), seen)
+    is_sound = all_finite(sum(jnp.sum(0 * a).astype(values.dtype) for a in (*gradient, *change)))
+    nothing = jax.tree.map(jnp.zeros_like, (change, seen))
+    return select(is_sound, outcome, (nothing[0], learner, nothing[1]))
