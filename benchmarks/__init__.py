@@ -5,6 +5,7 @@ robustness      bad scaling, float32, infeasible starts and equalities
 applications    a Neyman-Pearson classifier, and static output feedback
 large           eleven problems of 200 to 2,500 variables, beside Clarabel and PyGRANSO
 scale           up to a million variables, and across every threshold
+training        `fit`, beside dual ascent, CVXPY and Cooper
 sweeps          many solves at once
 paper_methods   the overhead of "rand" and "bisect" on a costly objective
 warm_starts     the evaluations that `warm_start=` saves

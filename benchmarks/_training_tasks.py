@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+import jaxgoldstein as jg
+
 DUAL_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
 
 
@@ -144,7 +146,9 @@ _ADAM = optax.adam(3e-3)
 _DECAYING = optax.adamw(optax.warmup_cosine_decay_schedule(0, 1e-2, 50, 1240))
 
 TASKS = {
-    "parity": Task(_labelled(20000, _FOUR, [12, 32, 1]), log_loss, score_gaps(0.02), _ADAM, 256, 30),
+    "parity": Task(
+        _labelled(20000, _FOUR, [12, 32, 1]), log_loss, score_gaps(0.02), _ADAM, 256, 30
+    ),
     "digits": Task(_digits, _squared_weights, _class_losses, _ADAM, 128, 150),
     "rare class": Task(_rare_positives, _false_alarms, _misses, optax.sgd(0.003, 0.9), 64, 30),
     "budgets": Task(_prices, _large_squares, _budgets, _ADAM, 128, 30),
@@ -184,3 +188,14 @@ def dual_ascent(task: Task, params: Any, data: Any, dual_rate: Any) -> tuple[jax
 
     first = (params, task.optimizer.init(params), jnp.zeros_like(task.ineq(params, data)))
     return jax.lax.scan(epoch, first, jax.random.split(jax.random.key(0), task.epochs))[1]
+
+
+def fit(task: Task, params: Any, data: Any, unit: float = 1.0) -> jg.Result:
+    """With the constraints multiplied by `unit`."""
+    ineq = jax.tree_util.Partial(_scaled, task.ineq, unit)
+    settings = {"optimizer": task.optimizer, "batch_size": task.batch_size, "epochs": task.epochs}
+    return jg.fit(task.loss, params, data, ineq=ineq, **settings)
+
+
+def _scaled(ineq: Callable[..., jax.Array], unit: float, params: Any, batch: Any) -> jax.Array:
+    return unit * ineq(params, batch)

@@ -31,11 +31,11 @@ def read_progress(progress: Any) -> bool:
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"`progress` must be True or False, not {progress!r}.")
     if progress:
-        _tqdm()
+        load_tqdm()
     return bool(progress)
 
 
-def _tqdm() -> Any:
+def load_tqdm() -> Any:
     """The class of bar that suits the place: a widget in a notebook, and otherwise text."""
     try:
         with warnings.catch_warnings():
@@ -66,7 +66,7 @@ class SweepBar:
     def add(self, ended: Any, certified: Any) -> None:
         with self._lock:
             if self._bar is None:
-                self._bar = _tqdm()(total=self._num_lanes, desc="sweep", unit="lane")
+                self._bar = load_tqdm()(total=self._num_lanes, desc="sweep", unit="lane")
             self._num_ended += int(ended)
             self._num_certified += int(certified)
             self._bar.set_postfix_str(f"{self._num_certified} KKT", refresh=False)
@@ -80,7 +80,7 @@ class _SolveBar:
 
     def __init__(self, budget: Any) -> None:
         total = int(np.max(budget, initial=1))
-        self._bar = _tqdm()(total=total, desc="minimize", bar_format=_FORMAT, miniters=0)
+        self._bar = load_tqdm()(total=total, desc="minimize", bar_format=_FORMAT, miniters=0)
         self._figures, self._drawn_at = "", time.perf_counter()
         self.stride = 1  # evaluations until the next pause
 
@@ -126,7 +126,7 @@ def solve_with_bar(solver: Solver, resume: State | None, warm_start: State | Non
 
 def _watch_eagerly(solver: Solver, state: State, budget: Array) -> Result:
     with contextlib.closing(_SolveBar(budget)) as bar:
-        with contextlib.suppress(KeyboardInterrupt), _deferred_interrupt() as interrupted:
+        with contextlib.suppress(KeyboardInterrupt), deferred_interrupt() as interrupted:
             while True:
                 state = solver.run(state, np.int32(bar.stride))
                 bar.show(*jax.device_get((state.status, state.num_evals, state.fun)))
@@ -139,7 +139,7 @@ def _watch_eagerly(solver: Solver, state: State, budget: Array) -> Result:
 
 
 @contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
+def deferred_interrupt() -> Iterator[threading.Event]:
     """Turn the first Ctrl-C into a flag. Raised inside a callback, it would abort the program."""
     interrupted = threading.Event()
     in_main_thread = threading.current_thread() is threading.main_thread()

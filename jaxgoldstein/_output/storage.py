@@ -94,7 +94,9 @@ def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | N
     if (accelerator := task.method.accelerator) is not None:
         # Its optax optimisers saw a flat vector.
         flat = dataclasses.replace(task.problem, layout=None)
-        own = jax.eval_shape(lambda x, key: accelerator.init(flat, x, key[0]), like.best.x, like.key)
+        own = jax.eval_shape(
+            lambda x, key: accelerator.init(flat, x, key[0]), like.best.x, like.key
+        )
         like = like._replace(accelerator=own)
     entries = format1.name_entries(task, workspace, like) or {}
     run = _main_run(task, entries, like)

@@ -156,8 +156,9 @@ def _advice(result: Any) -> dict[Status, str]:
 
 
 def _is_of_a_fit(result: Any) -> bool:
-    """Every solve has room for witnesses, and a fit has none."""
-    return result.state is None and np.shape(result.certificate.weights)[-1:] == (0,)
+    """Its certificate is a blank, with one slot and no radius."""
+    has_one_slot = np.shape(result.certificate.weights)[-1:] == (1,)
+    return has_one_slot and not np.any(result.certificate.delta)
 
 
 def _rows(result: Any) -> list[_Row]:

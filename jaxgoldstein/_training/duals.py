@@ -19,7 +19,7 @@ from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian
 SMOOTHING = 10  # batches in a constraint's running mean: the memory of the usual momentum
 MEMORY = 100  # batches in its typical size
 PATIENCE = 50  # batches in which a multiplier takes over the penalty's force
-GAIN = 1.0  # the share by which a typical value changes the force
+GAIN = 0.5  # the share by which a typical value changes the force
 SEED = 0.1  # of the gradients' ratio: the force with which a multiplier begins
 MAX_RATIO = 1e3  # likewise: the most that it reaches, when a constraint cannot be met
 PROBES = 8  # directions in the running mean of a gradient's norm

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import count, select
+from jaxgoldstein._core.arrays import count, noise, select
 from jaxgoldstein._loop import recording
 from jaxgoldstein._training.job import Job, Point, judge, keep_better
 from jaxgoldstein._training.model import Leaves
 from jaxgoldstein._training.step import Learner, new_learner, take_step
 
-WINDOW = 0.03  # the running mean's memory, as a share of the steps so far
-BIAS = 0.5
+WINDOW = 0.05  # the running mean's memory, as a share of the steps so far
+BIAS = 0.25  # the weight of one check in the estimate of the batches' bias
 
 
 class Means(NamedTuple):
@@ -53,7 +53,7 @@ def begin(job: Job) -> Run:
     learner = new_learner(job.optimizer.value, job.model, x, job.shapes)
     zeros = learner.duals.multipliers
     blank = None if job.model.bounds is None else [jnp.zeros_like(a) for a in x]
-    start = judge(job, x, job.on_all_rows(job.model.values)(x), zeros, zeros)
+    start = judge(job, x, job.on_all_rows(job.model.values)(x), zeros)
     history = recording.start(job.history, *entry_of(job, start)) if job.history else None
     walk = Walk(x, learner, Means(x, zeros, zeros, zeros, blank, blank))
     damping = jnp.ones((), zeros.dtype)
@@ -65,10 +65,13 @@ def train(job: Job, run: Run, first: Array, last: Array) -> Run:
     values_at = job.on_all_rows(job.model.values)
 
     def one_epoch(number: Array, run: Run) -> Run:
-        batches, keys = _draw(job, number)
-        walk, _ = lax.scan(lambda walk, a: (_step(job, run, walk, *a), None), run.walk, (batches, keys))
+        batches = _shuffled(job, number)
+        counts = run.num_evals + jnp.arange(len(batches), dtype=jnp.int32)
+        walk, _ = lax.scan(
+            lambda now, a: (_step(job, run, now, *a), None), run.walk, (batches, counts)
+        )
         x, slopes = job.model.clip(walk.means.x), walk.learner.duals.slopes[1:]
-        point = judge(job, x, values_at(x), walk.means.forces, slopes)
+        point = judge(job, x, values_at(x), slopes)
         run = run._replace(epochs=run.epochs + 1, num_evals=run.num_evals + len(batches))
         run = _go_on_from(job, offer(job, run, point), walk, point)
         if run.history is None:
@@ -89,17 +92,18 @@ def entry_of(job: Job, point: Point) -> tuple[Array, Array, Array]:
     return job.model.layout.join(point.x, point.values.dtype), point.values[0], point.violation
 
 
-def _draw(job: Job, epoch: Array) -> tuple[Array, Array]:
-    """Each step's rows and key. The rows that fill no batch are others in each epoch."""
-    num_rows = len(jax.tree.leaves(job.data)[0])
-    steps = num_rows // job.batch_size
-    shuffle, dropout = jax.random.split(jax.random.fold_in(job.key, epoch))
-    order = jax.random.permutation(shuffle, num_rows)[: steps * job.batch_size]
-    return order.reshape(steps, job.batch_size), jax.random.split(dropout, steps)
+def _shuffled(job: Job, epoch: Array) -> Array:
+    """Each step's rows. Those that fill no batch are others in each epoch."""
+    num_rows, words = len(jax.tree.leaves(job.data)[0]), jax.random.key_data(job.key)
+    # Sorting hashes is `random.permutation` at half its cost, and a second less to compile.
+    seed = words[0] + 65537 * words[-1] + epoch.astype(words.dtype)
+    ranks = count(noise(jnp.zeros(num_rows, jnp.float32), seed) * 2**24)
+    order = lax.sort_key_val(ranks, jnp.arange(num_rows, dtype=jnp.int32))[1]
+    return order[: num_rows - num_rows % job.batch_size].reshape(-1, job.batch_size)
 
 
-def _step(job: Job, run: Run, walk: Walk, rows: Array, key: Array) -> Walk:
-    model = job.model
+def _step(job: Job, run: Run, walk: Walk, rows: Array, number: Array) -> Walk:
+    model, key = job.model, jax.random.fold_in(job.key, number)
     batch = jax.tree.map(lambda a: a.at[rows].get(mode="promise_in_bounds"), job.data)
     change, learner, seen = take_step(
         job.optimizer.value, model, job.num_ineq, walk.x, walk.learner, batch, key, run.bias
@@ -126,6 +130,8 @@ def _go_on_from(job: Job, run: Run, walk: Walk, point: Point) -> Run:
 
     x = run.latest.x
     learner = run.walk.learner._replace(optimizer=job.optimizer.value.init(job.model.as_tree(x)))
-    back = run._replace(walk=Walk(x, learner, run.walk.means._replace(x=x)), damping=run.damping / 4)
+    back = run._replace(
+        walk=Walk(x, learner, run.walk.means._replace(x=x)), damping=run.damping / 4
+    )
     has_stopped = walk.learner.steps == run.walk.learner.steps
     return select(jnp.isfinite(point.violation) & ~has_stopped, onward, back)

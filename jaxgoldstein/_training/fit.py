@@ -1,14 +1,13 @@
 """Training under constraints in one call."""
 
 import functools
-import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgoldstein._api.progress import read_progress
 from jaxgoldstein._input.flatten import working_dtype
@@ -21,10 +20,13 @@ from jaxgoldstein._training.job import Job
 from jaxgoldstein._training.model import count_rows, read_model
 from jaxgoldstein._training.pull_back import pull_back
 from jaxgoldstein._training.report import report
+from jaxgoldstein._training.watch import train_with_bar
 from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer
 
 if TYPE_CHECKING:
     import optax
+
+T = TypeVar("T")
 
 
 def fit(
@@ -95,20 +97,44 @@ def fit(
     length = min(epochs + 3, DEFAULT_HISTORY) if history is True else read_history(history)
     x, data = [a.astype(working_dtype(x)) for a in x], jax.tree.map(jnp.asarray, data)
     key = jax.random.key(0) if key is None else key
-    shapes = model.shapes(x, data, None)
-    job = Job(model, x, data, key, Frozen(optimizer), shapes, batch_size, length)
+    job = Job(model, x, data, key, Frozen(optimizer), batch_size, length)
     with standard_promotion():
-        read_progress(progress)
-        result = _finish(job, _train(job, _begin(job), np.int32(0), np.int32(epochs)), True)
+        if read_progress(progress):
+            run, is_finished = train_with_bar(functools.partial(_train, job), _begin(job), epochs)
+        else:
+            run, is_finished = _train(job, _begin(job), np.int32(0), np.int32(epochs)), True
+        result = (_finish if is_finished else _break_off)(job, run)
     return result._replace(x=model.layout.assemble(result.x))
 
 
-_begin, _train = jax.jit(begin), jax.jit(train)
+def _compiled(part: Callable[..., T]) -> Callable[..., T]:
+    """`jit`, with the compiler left to place a batch's rows, which come from every device."""
+
+    @functools.wraps(part)
+    def placed(*arguments: Any) -> T:
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return part(*arguments)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(part, out_sharding=jax.sharding.PartitionSpec())(
+                *arguments
+            )
+
+    return jax.jit(placed)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _finish(job: Job, run: Run, is_finished: bool) -> Result:
-    return report(job, pull_back(job, run) if is_finished else run, is_finished)
+_begin, _train = _compiled(begin), _compiled(train)
+
+
+@_compiled
+def _finish(job: Job, run: Run) -> Result:
+    return report(job, pull_back(job, run), is_finished=True)
+
+
+@_compiled
+def _break_off(job: Job, run: Run) -> Result:
+    return report(job, run, is_finished=False)
 
 
 def _read_count(number: Any, name: str) -> int:

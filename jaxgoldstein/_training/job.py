@@ -1,6 +1,7 @@
 """What a fit is given, and how it judges a point on all the data."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import norm, roundoff, select
+from jaxgoldstein._core.arrays import roundoff, select
 from jaxgoldstein._jax.leaves import Frozen
 from jaxgoldstein._training.model import Leaves, Model, Shapes
 from jaxgoldstein._training.rows.chunks import in_chunks
@@ -25,9 +26,19 @@ class Job:
     data: Any
     key: Array
     optimizer: Frozen = dataclasses.field(metadata={"static": True})
-    shapes: Shapes = dataclasses.field(metadata={"static": True})
     batch_size: int = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
+
+    @functools.cached_property
+    def shapes(self) -> Shapes:
+        batch = jax.eval_shape(lambda: jax.tree.map(lambda a: a[: self.batch_size], self.data))
+        shapes = self.model.shapes(self.start, self.data, None)
+        if shapes != self.model.shapes(self.start, batch, self.key):
+            raise ValueError(
+                "`ineq` and `eq` must have the same shapes for any batch, and cannot have one "
+                "entry for each row. Reduce over the rows, with a mean for example."
+            )
+        return shapes
 
     @property
     def num_ineq(self) -> int:
@@ -42,21 +53,20 @@ class Point(NamedTuple):
 
     x: Leaves
     values: Array  # [loss, ineq, eq]
-    forces: Array  # the constraints' mean forces on the way to it
     tolerances: Array  # how much another order of summation may change each constraint
     violation: Array  # infinite if a value is not finite
 
 
-def judge(job: Job, x: Leaves, values: Array, forces: Array, slopes: Array) -> Point:
+def judge(job: Job, x: Leaves, values: Array, slopes: Array) -> Point:
     """`slopes` has the norm of each constraint's gradient."""
-    size = norm(jnp.stack([norm(a.ravel()) for a in x]))
-    tolerances = max(1e-9, 50 * roundoff(values)) * size * slopes
-    is_ineq = jnp.arange(slopes.size) < job.num_ineq
-    tolerances = jnp.where(is_ineq, 16 * roundoff(values) * size * slopes, tolerances)
+    size = jnp.sqrt(inner(x, x))
+    is_ineq, ulp = jnp.arange(slopes.size) < job.num_ineq, roundoff(values)
+    # Equalities are met as closely as in `minimize`.
+    tolerances = jnp.where(is_ineq, 16 * ulp, max(1e-9, 50 * ulp)) * size * slopes
     misses = jnp.abs(one_sided(values[1:], job.num_ineq))
     worst = jnp.max(jnp.where(is_ineq | (misses > tolerances), misses, 0), initial=0)
     is_finite = jnp.isfinite(values[0]) & jnp.isfinite(size) & ~jnp.any(jnp.isnan(values))
-    return Point(x, values, forces, tolerances, jnp.where(is_finite, worst, jnp.inf))
+    return Point(x, values, tolerances, jnp.where(is_finite, worst, jnp.inf))
 
 
 def is_safe(job: Job, point: Point) -> Array:
@@ -70,3 +80,7 @@ def keep_better(job: Job, best: Point, point: Point) -> tuple[Point, Array]:
     is_lower = is_safe(job, point) & (~is_safe(job, best) | (point.values[0] < best.values[0]))
     is_better = is_lower | (point.violation < best.violation)
     return select(is_better, point, best), is_better
+
+
+def inner(a: Leaves, b: Leaves) -> Array:
+    return jnp.sum(jnp.stack([jnp.sum(u * v) for u, v in zip(a, b, strict=True)]))

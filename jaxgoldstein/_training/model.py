@@ -56,7 +56,9 @@ class Model:
     def constraints(self, x: Leaves, batch: Any, key: Array | None) -> list[Any]:
         _, ineq, eq, args = self.skeleton.fill(self.arrays)
         return [
-            function and read_constraints(self._call(function, x, batch, args, key), name)
+            None
+            if function is None
+            else read_constraints(self._call(function, x, batch, args, key), name)
             for name, function in (("ineq", ineq), ("eq", eq))
         ]
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import count
+from jaxgoldstein._core.problem import OBJECTIVE
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.flatten import is_interval
 from jaxgoldstein._loop import recording
@@ -19,16 +20,16 @@ MIN_CONTACT = 0.01  # of the recent steps: a bound that is touched less often ha
 
 def report(job: Job, run: Run, is_finished: bool) -> Result:
     """The result, with `x` as a list of leaves, since a model's other leaves cannot leave `jit`."""
-    best, history = run.best, None
+    best, forces, history = run.best, run.walk.means.forces, None
     if run.history is not None:
-        last = recording.History(run.epochs + 1, run.num_evals, *entry_of(job, best))
-        history = recording.in_order(run.history, last._replace(step=run.epochs), job.history)
+        last = recording.History(run.epochs, run.num_evals, *entry_of(job, best))
+        history = recording.in_order(run.history, last, job.history)
     return Result(
         x=best.x,
         fun=best.values[0],
         status=_status(job, run) if is_finished else count(Status.RUNNING),
         violation=best.violation,
-        multipliers=Multipliers(*job.shapes.unflatten(best.forces), *_bound_forces(job, run)),
+        multipliers=Multipliers(*job.shapes.unflatten(forces), *_bound_forces(job, run)),
         certificate=_no_certificate(job, best.tolerances[job.num_ineq :]),
         num_evals=run.num_evals,
         num_steps=run.num_steps,
@@ -62,6 +63,6 @@ def _bound_forces(job: Job, run: Run) -> list[Any]:
 
 def _no_certificate(job: Job, eq_tolerance: Array) -> Certificate:
     zero = jnp.zeros((), eq_tolerance.dtype)
-    table, unknown = jnp.zeros((0, job.model.layout.size), zero.dtype), zero + jnp.inf
-    witnesses = (table, table, table[:, 0], jnp.zeros(0, jnp.int32))
+    table, unknown = jnp.zeros((1, job.model.layout.size), zero.dtype), zero + jnp.inf
+    witnesses = (table, table, table[:, 0], count([OBJECTIVE]))
     return Certificate(zero, zero, unknown, unknown, zero, zero, *witnesses, eq_tolerance)

@@ -53,7 +53,7 @@ def take_step(
     bias: Array | float = 0.0,
     **extra_args: Any,
 ) -> tuple[Leaves, Learner, Seen]:
-    """The change in x, before the bounds. A step with a NaN in it changes nothing.
+    """The change in x, before the bounds. A gradient with a NaN in it changes nothing.
 
     `bias` is how much higher the constraints are on all the data than they look in batches.
     """
@@ -80,6 +80,6 @@ def take_step(
     change = [jnp.asarray(u, a.dtype) for u, a in zip(jax.tree.leaves(updates), x, strict=True)]
     seen = Seen(values[1:], present[1:], forces, gradient)
     outcome = (change, Learner(state, duals, learner.steps + 1), seen)
-    is_sound = all_finite(sum(jnp.sum(0 * a).astype(values.dtype) for a in (*gradient, *change)))
+    is_sound = jnp.all(jnp.stack([all_finite(a) for a in gradient]))
     nothing = jax.tree.map(jnp.zeros_like, (change, seen))
     return select(is_sound, outcome, (nothing[0], learner, nothing[1]))

@@ -221,3 +221,26 @@ def test_adam_projects_ten_thousand_variables_onto_a_ball():
     )
     assert np.sum(np.abs(result.x)) <= radius
     assert result.fun == pytest.approx(np.sum(np.minimum(np.abs(c), threshold) ** 2), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_an_accelerator_meets_an_equality_and_sees_the_pytree():
+    """The nearest point to (2, 2, 2) with a sum of 3 and with `last` <= 0 is (1.5, 1.5, 0)."""
+    rates = {"fast": optax.adam(0.05), "slow": optax.adam(0.02)}
+    method = accelerated_by(optax.multi_transform(rates, {"pair": "fast", "last": "slow"}))
+    problem = {"ineq": lambda x: x["last"], "eq": lambda x: jnp.sum(x["pair"]) + x["last"] - 3}
+
+    def fun(x):
+        return jnp.sum((x["pair"] - 2) ** 2) + (x["last"] - 2) ** 2
+
+    result = jg.minimize(fun, {"pair": np.array([0.0, 1.0]), "last": 1.0}, method=method, **problem)
+    assert jg.verify(result, fun, **problem).ok
+    np.testing.assert_allclose([*result.x["pair"], result.x["last"]], [1.5, 1.5, 0], atol=1e-5)
+    np.testing.assert_allclose(result.multipliers[:2], [3, 1], atol=1e-3)
+
+
+def test_an_optimizer_for_the_flat_vector_still_gets_it():
+    method = accelerated_by(optax.chain(optax.scale_by_adam(), optax.scale(-np.arange(1, 4) / 99)))
+    solver = jg.Solver(lambda x: x["b"] ** 2, {"a": np.ones(2), "b": 1.0}, method=method)
+    workspace = jax.eval_shape(lambda: dict(solver.init().workspace))
+    assert workspace["scratch.accelerator.optax.optimizer.1"].shape == (3,)

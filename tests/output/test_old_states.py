@@ -106,3 +106,15 @@ def test_an_old_state_can_be_saved_again():
 def test_an_old_state_of_another_solve_is_refused(other):
     with pytest.raises(ValueError, match="does not fit"):
         CASES[other].solver().result(jg.State.from_arrays(read("everything")))
+
+
+@pytest.mark.slow
+def test_a_state_whose_optimizer_saw_a_flat_vector_opens_for_a_pytree():
+    """That release flattened a pytree first, so it would have saved these same arrays."""
+    case, old = CASES["adam"], read("adam-result")
+    functions = [lambda x, c, f=f: f(jnp.concatenate(x), c) for f in (distance, ball)]
+    x0, options = (np.ones(2), np.ones(1)), case.options | {"ineq": functions[1]}
+    solver = jg.Solver(functions[0], x0, case.problem()["args"], **options)
+    result = solver.result(jg.State.from_arrays(read("adam")))
+    assert_whole(result._replace(x=jnp.concatenate(result.x)), "adam")
+    np.testing.assert_allclose(solver.run(result.state).fun, old["end.fun"], rtol=1e-6)

@@ -72,7 +72,11 @@ def _pass_on(operation: Operation, arguments: list[Any], flags: Flags) -> Flags:
     given = [flags[a] for a in operation.inputs if a in flags]
     if not given:
         return {}
-    name, equation, shape = operation.name, operation.equation, operation.equation.outvars[0].aval.shape
+    name, equation, shape = (
+        operation.name,
+        operation.equation,
+        operation.equation.outvars[0].aval.shape,
+    )
 
     def filled(absent: float) -> list[Array]:
         pairs = zip(operation.inputs, arguments, strict=True)
@@ -86,7 +90,9 @@ def _pass_on(operation: Operation, arguments: list[Any], flags: Flags) -> Flags:
         results = [jnp.min(given[0], axis=equation.params["axes"], initial=1)]
     elif name == "dot_general":
         # The number of terms in which neither factor is flagged.
-        sound = jax.lax.dot_general(*(1 - a for a in filled(0)), equation.params["dimension_numbers"])
+        sound = jax.lax.dot_general(
+            *(1 - a for a in filled(0)), equation.params["dimension_numbers"]
+        )
         results = [(sound == 0).astype(jnp.float32)]
     elif len(operation.outputs) == 1 and all(_broadcasts(a.shape, shape) for a in given):
         results = [jnp.max(jnp.stack([jnp.broadcast_to(a, shape) for a in given]), axis=0)]

@@ -1,0 +1,92 @@
+"""`jg.constrained`, in a loop of the user's own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxgoldstein as jg
+
+RNG = np.random.default_rng(0)
+BATCHES = {"y": RNG.normal(size=(2000, 16, 3)) + 2, "group": RNG.random((2000, 16)) < 0.1}
+FIRST = jax.tree.map(lambda a: a[0], BATCHES)
+START = {"w": np.zeros(3)}
+
+
+def loss(params, batch):
+    return jnp.mean(jnp.sum((params["w"][None] - batch["y"]) ** 2, axis=1)) / 2
+
+
+def cap(params, batch):
+    """In expectation, 2·w[0] − 2."""
+    total = jnp.sum(batch["group"] * batch["y"][:, 0] * params["w"][0])
+    return {"group": total / jnp.maximum(batch["group"].sum(), 1) - 2}
+
+
+OPTIMIZER = jg.constrained(
+    optax.adam(0.01),
+    ineq=cap,
+    eq=lambda params, batch: params["w"][1] - 3,
+    bounds=(None, np.array([9, 9, 0.3])),
+)
+
+
+@jax.jit
+def train(batches):
+    def step(carry, batch):
+        params, state = carry
+        updates, state = OPTIMIZER.update(None, state, params, value_fn=loss, batch=batch)
+        params = optax.apply_updates(params, updates)
+        return (params, state), (params["w"], state.multipliers, state.violation)
+
+    return jax.lax.scan(step, (START, OPTIMIZER.init(START, batch=FIRST)), batches)[1]
+
+
+def test_it_hovers_about_the_solution_and_its_multipliers():
+    path, multipliers, violations = train(BATCHES)
+    np.testing.assert_allclose(path[1000:].mean(axis=0), [1, 3, 0.3], atol=0.05)
+    assert path[:, 2].max() <= 0.3
+    assert multipliers.ineq["group"][1000:].mean() == pytest.approx(0.5, rel=0.1)
+    assert multipliers.eq[1000:].mean() == pytest.approx(-1, rel=0.1)
+    assert violations[0] == 3
+    assert np.median(violations[1000:]) < 0.2
+
+
+def test_an_absent_group_leaves_its_multiplier_alone():
+    multipliers = train(BATCHES)[1].ineq["group"]
+    changed, present = np.diff(multipliers) != 0, BATCHES["group"].any(axis=1)[1:]
+    assert np.sum(~present) > 100
+    np.testing.assert_array_equal(changed[1000:], present[1000:])
+
+
+def test_a_batch_with_nan_changes_nothing():
+    y = BATCHES["y"].copy()
+    y[500, 0] = np.nan
+    path, multipliers, _ = train(BATCHES | {"y": y})
+    np.testing.assert_array_equal(path[500], path[499])
+    assert multipliers.eq[500] == multipliers.eq[499]
+    assert np.all(np.isfinite(path))
+
+
+def test_without_constraints_it_is_the_optimizer_itself():
+    inner = optax.adamw(0.1, mask={"w": False})
+    optimizer = jg.constrained(inner)
+    state = optimizer.init(START, batch=FIRST)
+    updates, _ = optimizer.update(None, state, START, value_fn=loss, batch=FIRST, unknown=1)
+    expected, _ = inner.update(jax.grad(loss)(START, FIRST), inner.init(START), START)
+    np.testing.assert_allclose(updates["w"], expected["w"])
+
+
+def test_bad_input():
+    with pytest.raises(TypeError, match="batch=batch"):
+        OPTIMIZER.init(START)
+    state = OPTIMIZER.init(START, batch=FIRST)
+    with pytest.raises(TypeError, match="value_fn=loss"):
+        OPTIMIZER.update(START, state, START)
+    with pytest.raises(ValueError, match="same number of rows"):
+        OPTIMIZER.init(START, batch=FIRST | {"y": FIRST["y"][:3]})
+    with pytest.raises(TypeError, match="must be an optax optimiser"):
+        jg.constrained(optax.adam)
+    with pytest.raises(TypeError, match="must be one function"):
+        jg.constrained(optax.adam(0.1), ineq=[cap])
