@@ -1,5 +1,6 @@
 """Constrained training tasks, and the loop that people write by hand for them."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ def network(widths: list[int], seed: int) -> list[dict[str, np.ndarray]]:
     rng = np.random.default_rng(seed)
     return [
         {"w": rng.normal(size=shape) * np.sqrt(2 / shape[0]), "b": np.zeros(shape[1])}
-        for shape in zip(widths, widths[1:], strict=False)
+        for shape in itertools.pairwise(widths)
     ]
 
 

@@ -69,7 +69,7 @@ def main() -> None:
         rows, flags, ratios = zip(*(quality(n, options.seeds) for n in options.tasks), strict=True)
         header = ["task", "`fit` feasible", "baseline's end feasible", "median loss ratio", "worst"]
         print(table(header, rows), flush=True)
-        goals.append(target("runs that end feasible, %", percentage(sum(flags, [])), "≥", 100))
+        goals.append(target("runs that end feasible, %", percentage(np.ravel(flags)), "≥", 100))
         goals.append(target("loss, times the baseline's best (worst run)", max(ratios), "≤", 1.05))
     if "time" in options.only:
         pairs = {name: times(TASKS[name], options.seeds) for name in options.tasks}

@@ -1,7 +1,7 @@
 """Multipliers that follow noisy constraints, in units that they measure for themselves.
 
 The Lagrangian is taken at a running mean of each constraint. Its stiffness is such that a typical
-value of the constraint changes the force by a fixed share, so a multiplier moves by factors, and
+value of the constraint changes the force by a set share, so a multiplier moves by factors, and
 finds its size from any start. It starts from the ratio of the loss's gradient to the constraint's.
 """
 
@@ -19,11 +19,13 @@ from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian
 SMOOTHING = 10  # batches in a constraint's running mean: the memory of the usual momentum
 MEMORY = 100  # batches in its typical size
 PATIENCE = 50  # batches in which a multiplier takes over the penalty's force
-GAIN = 0.5  # the share by which a typical value changes the force
+FIRST_GAIN = 1.0  # the share by which a typical value changes the force, while it seeks its size
+LAST_GAIN = 0.2  # and in the long run, when most of what it sees is noise
+SETTLING = 300  # batches in which the gain goes half the way
 SEED = 0.1  # of the gradients' ratio: the force with which a multiplier begins
 MAX_RATIO = 1e3  # likewise: the most that it reaches, when a constraint cannot be met
 PROBES = 8  # directions in the running mean of a gradient's norm
-PROBE_INTERVAL = 16  # batches
+PROBE_INTERVAL = 25  # batches
 
 
 class Duals(NamedTuple):
@@ -33,13 +35,14 @@ class Duals(NamedTuple):
     level: Array  # the running mean of its values
     spread: Array  # and of their size
     seen: Array  # batches that bore on it
-    slopes: Array  # the norm of its gradient; this and the next have the loss's entry first
-    probes: Array  # directions along which that was measured
+    slopes: Array  # the norm of its gradient; from here on, the loss's entry comes first
+    growths: Array  # the size of its slope along x itself
+    probes: Array  # times that those were measured
 
 
 def new_duals(size: int, dtype: jnp.dtype) -> Duals:
     zeros, counts = jnp.zeros(size + 1, dtype), jnp.zeros(size + 1, jnp.int32)
-    return Duals(zeros[1:], zeros[1:], zeros[1:], counts[1:], zeros, counts)
+    return Duals(zeros[1:], zeros[1:], zeros[1:], counts[1:], zeros, zeros, counts)
 
 
 def wants_probe(duals: Duals, present: Array, step: Array) -> Array:
@@ -49,19 +52,16 @@ def wants_probe(duals: Duals, present: Array, step: Array) -> Array:
 def probe(
     duals: Duals, values_at: Callable[[Leaves], Array], x: Leaves, present: Array, step: Array
 ) -> Duals:
-    """Along random signs, a slope's mean square is the gradient's: so one pass measures them all."""
-    signs = [
-        jnp.sign(noise(a.astype(jnp.float32), step * len(x) + count(i))).astype(a.dtype)
-        for i, a in enumerate(x)
-    ]
-    direction = [sign.reshape(a.shape) for sign, a in zip(signs, x, strict=True)]
-    slopes = jax.jvp(values_at, (x,), (direction,))[1]
-    usable = present & jnp.isfinite(slopes)
-    share = _share(duals.probes, PROBES, slopes)
-    mean = jnp.hypot(jnp.sqrt(1 - share) * duals.slopes, jnp.sqrt(share) * slopes)
-    return duals._replace(
-        slopes=jnp.where(usable, mean, duals.slopes), probes=duals.probes + usable
-    )
+    """Along random signs, a slope's mean square is the gradient's. One pass measures them all."""
+    seeds = (step * len(x) + count(i) for i in range(len(x)))
+    signs = (jnp.sign(noise(a.astype(jnp.float32), seed)) for a, seed in zip(x, seeds, strict=True))
+    pairs = [jnp.stack([s.reshape(a.shape).astype(a.dtype), a]) for s, a in zip(signs, x, strict=True)]
+    found = jax.vmap(lambda direction: jax.jvp(values_at, (x,), (direction,))[1])(pairs)
+    usable = present & jnp.all(jnp.isfinite(found), axis=0)
+    known, share = jnp.stack([duals.slopes, duals.growths]), _share(duals.probes, PROBES, found)[None]
+    mean = jnp.hypot(jnp.sqrt(1 - share) * known, jnp.sqrt(share) * found)
+    slopes, growths = jnp.where(usable[None], mean, known)
+    return duals._replace(slopes=slopes, growths=growths, probes=duals.probes + usable)
 
 
 def advance(
@@ -73,7 +73,8 @@ def advance(
     spread = duals.spread + _share(duals.seen, MEMORY, constraints) * (size - duals.spread)
     slopes = duals.slopes[1:]
     ratio = jnp.where(slopes > 0, positive_or_one(duals.slopes[0]) / positive_or_one(slopes), 0)
-    stiffness = GAIN * (jnp.abs(duals.multipliers) + SEED * ratio) / positive_or_one(spread)
+    gain = LAST_GAIN + (FIRST_GAIN - LAST_GAIN) / (1 + duals.seen.astype(level.dtype) / SETTLING)
+    stiffness = gain * (jnp.abs(duals.multipliers) + SEED * ratio) / positive_or_one(spread)
     forces = Lagrangian(duals.multipliers, stiffness, num_ineq).forces(level)
     most = jnp.maximum(MAX_RATIO * ratio, jnp.abs(duals.multipliers))
     multipliers = jnp.clip(duals.multipliers + (forces - duals.multipliers) / PATIENCE, -most, most)
@@ -81,7 +82,7 @@ def advance(
     kept = (jnp.where(present, new, old) for new, old in zip(fresh, duals[:4], strict=True))
     # A group that is in one batch of three pushes three times as hard there.
     rarity = (step + 1).astype(forces.dtype) / (duals.seen + 1).astype(forces.dtype)
-    return Duals(*kept, duals.slopes, duals.probes), jnp.where(present, rarity * forces, 0)
+    return Duals(*kept, *duals[4:]), jnp.where(present, rarity * forces, 0)
 
 
 def _share(seen: Array, memory: int, like: Array) -> Array:

@@ -11,19 +11,21 @@ from jax import Array, lax
 
 from jaxgoldstein._core.arrays import count, noise, select
 from jaxgoldstein._loop import recording
-from jaxgoldstein._training.job import Job, Point, judge, keep_better
+from jaxgoldstein._training.job import Job, Point, inner, judge, keep_better
 from jaxgoldstein._training.model import Leaves
 from jaxgoldstein._training.step import Learner, new_learner, take_step
 
 WINDOW = 0.05  # the running mean's memory, as a share of the steps so far
+LONG_WINDOW = 0.15  # likewise, for the multipliers, which settle sooner than x and swing more
 BIAS = 0.25  # the weight of one check in the estimate of the batches' bias
+BLOW_UP = 1e3  # times the best point's size and loss
 
 
 class Means(NamedTuple):
     x: Leaves
-    forces: Array
     presence: Array  # the share of batches that bore on each constraint
     constraints: Array  # with 0 for the others
+    forces: Array  # from here on, they have the long window
     gradient: Leaves | None  # with bounds only, as is the next
     contact: Leaves | None  # −1 on the lower bound, and 1 on the upper
 
@@ -53,7 +55,7 @@ def begin(job: Job) -> Run:
     learner = new_learner(job.optimizer.value, job.model, x, job.shapes)
     zeros = learner.duals.multipliers
     blank = None if job.model.bounds is None else [jnp.zeros_like(a) for a in x]
-    start = judge(job, x, job.on_all_rows(job.model.values)(x), zeros)
+    start = judge(job, x, job.on_all_rows(job.model.values)(x), learner.duals)
     history = recording.start(job.history, *entry_of(job, start)) if job.history else None
     walk = Walk(x, learner, Means(x, zeros, zeros, zeros, blank, blank))
     damping = jnp.ones((), zeros.dtype)
@@ -70,8 +72,8 @@ def train(job: Job, run: Run, first: Array, last: Array) -> Run:
         walk, _ = lax.scan(
             lambda now, a: (_step(job, run, now, *a), None), run.walk, (batches, counts)
         )
-        x, slopes = job.model.clip(walk.means.x), walk.learner.duals.slopes[1:]
-        point = judge(job, x, values_at(x), slopes)
+        x = job.model.clip(walk.means.x)
+        point = judge(job, x, values_at(x), walk.learner.duals)
         run = run._replace(epochs=run.epochs + 1, num_evals=run.num_evals + len(batches))
         run = _go_on_from(job, offer(job, run, point), walk, point)
         if run.history is None:
@@ -116,13 +118,18 @@ def _step(job: Job, run: Run, walk: Walk, rows: Array, number: Array) -> Walk:
         contact = [(a >= high).astype(a.dtype) - (a <= low) for a, (low, high) in sides]
         gradient = seen.gradient
     presence, constraints = seen.present, jnp.where(seen.present, seen.constraints, 0)
-    newest = Means(x, seen.forces, presence, constraints, gradient, contact)
-    share = 1 / (1 + WINDOW * learner.steps.astype(run.damping.dtype))
-    return Walk(x, learner, jax.tree.map(lambda a, b: a + share * (b - a), walk.means, newest))
+    newest = Means(x, presence, constraints, seen.forces, gradient, contact)
+
+    def blend(old: Any, new: Any, window: float) -> Any:
+        share = 1 / (1 + window * learner.steps.astype(run.damping.dtype))
+        return jax.tree.map(lambda a, b: a + share * (b - a), old, new)
+
+    means = map(blend, walk.means, newest, (WINDOW,) * 3 + (LONG_WINDOW,) * 3)
+    return Walk(x, learner, Means(*means))
 
 
 def _go_on_from(job: Job, run: Run, walk: Walk, point: Point) -> Run:
-    """Learn the batches' bias from a check. After a NaN, go back and take shorter steps."""
+    """Learn the batches' bias from a check. After a NaN or a blow-up, go back and take shorter steps."""
     means = walk.means
     gap = point.values[1:] - means.constraints / means.presence
     bias = jnp.where(jnp.isfinite(gap), run.bias + BIAS * (gap - run.bias), run.bias)
@@ -134,4 +141,10 @@ def _go_on_from(job: Job, run: Run, walk: Walk, point: Point) -> Run:
         walk=Walk(x, learner, run.walk.means._replace(x=x)), damping=run.damping / 4
     )
     has_stopped = walk.learner.steps == run.walk.learner.steps
-    return select(jnp.isfinite(point.violation) & ~has_stopped, onward, back)
+    return select(has_stopped | _has_diverged(point, run.best), back, onward)
+
+
+def _has_diverged(point: Point, best: Point) -> Array:
+    is_far = inner(point.x, point.x) > BLOW_UP**2 * jnp.maximum(inner(best.x, best.x), 1)
+    is_high = point.values[0] > BLOW_UP * jnp.abs(best.values[0])
+    return ~jnp.isfinite(point.violation) | (is_far & is_high)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import roundoff, select
 from jaxgoldstein._jax.leaves import Frozen
+from jaxgoldstein._training.duals import Duals
 from jaxgoldstein._training.model import Leaves, Model, Shapes
 from jaxgoldstein._training.rows.chunks import in_chunks
 from jaxgoldstein.accelerators._optax.lagrangian import one_sided
@@ -57,12 +58,13 @@ class Point(NamedTuple):
     violation: Array  # infinite if a value is not finite
 
 
-def judge(job: Job, x: Leaves, values: Array, slopes: Array) -> Point:
-    """`slopes` has the norm of each constraint's gradient."""
-    size = jnp.sqrt(inner(x, x))
-    is_ineq, ulp = jnp.arange(slopes.size) < job.num_ineq, roundoff(values)
+def judge(job: Job, x: Leaves, values: Array, duals: Duals) -> Point:
+    size = jnp.sqrt(inner(x, x) / job.model.layout.size)
+    # Rounding errors grow with the terms of a sum, and with each parameter's own effect.
+    scales = duals.spread + duals.growths[1:] + 4 * size * duals.slopes[1:]
+    is_ineq, ulp = jnp.arange(scales.size) < job.num_ineq, roundoff(values)
     # Equalities are met as closely as in `minimize`.
-    tolerances = jnp.where(is_ineq, 16 * ulp, max(1e-9, 50 * ulp)) * size * slopes
+    tolerances = jnp.where(is_ineq, 32 * ulp, max(1e-9, 50 * ulp)) * scales
     misses = jnp.abs(one_sided(values[1:], job.num_ineq))
     worst = jnp.max(jnp.where(is_ineq | (misses > tolerances), misses, 0), initial=0)
     is_finite = jnp.isfinite(values[0]) & jnp.isfinite(size) & ~jnp.any(jnp.isnan(values))

@@ -36,9 +36,9 @@ class Pull(NamedTuple):
 
 def pull_back(job: Job, run: Run) -> Run:
     """Offer the last iterate, and then the better of it and the mean, made feasible."""
-    values_at, slopes = job.on_all_rows(job.model.values), run.walk.learner.duals.slopes[1:]
-    mean, x = run.latest, run.walk.x
-    last = judge(job, x, values_at(x), slopes)
+    values_at, duals = job.on_all_rows(job.model.values), run.walk.learner.duals
+    mean, x, slopes = run.latest, run.walk.x, duals.slopes[1:]
+    last = judge(job, x, values_at(x), duals)
     run = offer(job, run, last)
     if not slopes.size:
         return run
@@ -49,7 +49,7 @@ def pull_back(job: Job, run: Run) -> Run:
 
     def one_pass(now: Pull) -> Pull:
         values, pull = jax.vjp(values_at, now.x)
-        point = judge(job, now.x, values, slopes)
+        point = judge(job, now.x, values, duals)
         misses = _misses(job, point, slopes)
         distance = jnp.where(jnp.isfinite(point.violation), jnp.linalg.norm(misses), jnp.inf)
         is_lost = ~(distance < 4 * now.distance)

@@ -279,7 +279,8 @@ data = jax.tree.map(lambda a: a[:1000], DATA)
 expected = project(data=data, epochs=5)
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
-    result = project(data=jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows"))), epochs=5)
+    sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
+    result = project(data=sharded, epochs=5)
     assert result.violation == 0
     np.testing.assert_allclose(result.x, expected.x, atol=1e-4)
 """
