@@ -91,7 +91,7 @@ def constrained(
             raise ValueError("The constraints must have as many entries as they had in `init`.")
         with standard_promotion():
             change, learner, _ = take_step(
-                optimizer, model, shapes.ineq.size, x, state.learner, batch, key, **extra_args
+                optimizer, model, shapes.ineq.size, x, state.learner, batch, key, extra_args
             )
             return model.as_tree(_within_bounds(model, x, change)), _state_of(learner, shapes)
 

@@ -18,10 +18,9 @@ from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian
 
 SMOOTHING = 10  # batches in a constraint's running mean: the memory of the usual momentum
 MEMORY = 100  # batches in its typical size
-PATIENCE = 50  # batches in which a multiplier takes over the penalty's force
-FIRST_GAIN = 1.0  # the share by which a typical value changes the force, while it seeks its size
-LAST_GAIN = 0.2  # and in the long run, when most of what it sees is noise
-SETTLING = 300  # batches in which the gain goes half the way
+PATIENCE = 40  # batches in which a multiplier takes over the penalty's force
+GAIN = 0.5  # the share by which a typical value changes the force
+HORIZON = 100  # batches. A violation that shrinks by e in these needs no more force.
 SEED = 0.1  # of the gradients' ratio: the force with which a multiplier begins
 MAX_RATIO = 1e3  # likewise: the most that it reaches, when a constraint cannot be met
 PROBES = 8  # directions in the running mean of a gradient's norm
@@ -33,7 +32,8 @@ class Duals(NamedTuple):
 
     multipliers: Array
     level: Array  # the running mean of its values
-    spread: Array  # and of their size
+    past: Array  # the same, with a longer memory
+    spread: Array  # and that of their size
     seen: Array  # batches that bore on it
     slopes: Array  # the norm of its gradient; from here on, the loss's entry comes first
     growths: Array  # the size of its slope along x itself
@@ -42,7 +42,7 @@ class Duals(NamedTuple):
 
 def new_duals(size: int, dtype: jnp.dtype) -> Duals:
     zeros, counts = jnp.zeros(size + 1, dtype), jnp.zeros(size + 1, jnp.int32)
-    return Duals(zeros[1:], zeros[1:], zeros[1:], counts[1:], zeros, zeros, counts)
+    return Duals(*[zeros[1:]] * 4, counts[1:], zeros, zeros, counts)
 
 
 def wants_probe(duals: Duals, present: Array, step: Array) -> Array:
@@ -55,34 +55,52 @@ def probe(
     """Along random signs, a slope's mean square is the gradient's. One pass measures them all."""
     seeds = (step * len(x) + count(i) for i in range(len(x)))
     signs = (jnp.sign(noise(a.astype(jnp.float32), seed)) for a, seed in zip(x, seeds, strict=True))
-    pairs = [jnp.stack([s.reshape(a.shape).astype(a.dtype), a]) for s, a in zip(signs, x, strict=True)]
+    pairs = [
+        jnp.stack([s.reshape(a.shape).astype(a.dtype), a]) for s, a in zip(signs, x, strict=True)
+    ]
     found = jax.vmap(lambda direction: jax.jvp(values_at, (x,), (direction,))[1])(pairs)
     usable = present & jnp.all(jnp.isfinite(found), axis=0)
-    known, share = jnp.stack([duals.slopes, duals.growths]), _share(duals.probes, PROBES, found)[None]
+    known, share = (
+        jnp.stack([duals.slopes, duals.growths]),
+        _share(duals.probes, PROBES, found)[None],
+    )
     mean = jnp.hypot(jnp.sqrt(1 - share) * known, jnp.sqrt(share) * found)
     slopes, growths = jnp.where(usable[None], mean, known)
     return duals._replace(slopes=slopes, growths=growths, probes=duals.probes + usable)
 
 
 def advance(
-    duals: Duals, constraints: Array, present: Array, step: Array, num_ineq: int
+    duals: Duals,
+    constraints: Array,
+    present: Array,
+    step: Array,
+    num_ineq: int,
+    haste: Array | float,
 ) -> tuple[Duals, Array]:
-    """The next duals, and the force to put on each constraint in this batch."""
+    """The next duals, and the force to put on each constraint in this batch.
+
+    `haste` makes the multipliers move that many times faster, for a short run.
+    """
     level = duals.level + _share(duals.seen, SMOOTHING, constraints) * (constraints - duals.level)
-    size = jnp.abs(constraints)
-    spread = duals.spread + _share(duals.seen, MEMORY, constraints) * (size - duals.spread)
+    share = _share(duals.seen, MEMORY, constraints)
+    past = duals.past + share * (constraints - duals.past)
+    spread = duals.spread + share * (jnp.abs(constraints) - duals.spread)
     slopes = duals.slopes[1:]
     ratio = jnp.where(slopes > 0, positive_or_one(duals.slopes[0]) / positive_or_one(slopes), 0)
-    gain = LAST_GAIN + (FIRST_GAIN - LAST_GAIN) / (1 + duals.seen.astype(level.dtype) / SETTLING)
-    stiffness = gain * (jnp.abs(duals.multipliers) + SEED * ratio) / positive_or_one(spread)
+    stiffness = GAIN * (jnp.abs(duals.multipliers) + SEED * ratio) / positive_or_one(spread)
     forces = Lagrangian(duals.multipliers, stiffness, num_ineq).forces(level)
+    change = haste * (forces - duals.multipliers) / PATIENCE
+    # While the optimiser is on its way, more force would only make it overshoot.
+    pace = (1 - level / jnp.where(past == 0, 1, past)) * share * HORIZON / haste
+    is_clear = (past / positive_or_one(spread)) ** 4  # 1 if noise never changes the sign
+    hold = jnp.where(change * forces > 0, is_clear * jnp.clip(pace, 0, 1), 0)
     most = jnp.maximum(MAX_RATIO * ratio, jnp.abs(duals.multipliers))
-    multipliers = jnp.clip(duals.multipliers + (forces - duals.multipliers) / PATIENCE, -most, most)
-    fresh = (multipliers, level, spread, duals.seen + 1)
-    kept = (jnp.where(present, new, old) for new, old in zip(fresh, duals[:4], strict=True))
+    multipliers = jnp.clip(duals.multipliers + (1 - hold) * change, -most, most)
+    fresh = (multipliers, level, past, spread, duals.seen + 1)
+    kept = (jnp.where(present, new, old) for new, old in zip(fresh, duals[:5], strict=True))
     # A group that is in one batch of three pushes three times as hard there.
     rarity = (step + 1).astype(forces.dtype) / (duals.seen + 1).astype(forces.dtype)
-    return Duals(*kept, *duals[4:]), jnp.where(present, rarity * forces, 0)
+    return Duals(*kept, *duals[5:]), jnp.where(present, rarity * forces, 0)
 
 
 def _share(seen: Array, memory: int, like: Array) -> Array:

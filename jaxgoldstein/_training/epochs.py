@@ -11,13 +11,15 @@ from jax import Array, lax
 
 from jaxgoldstein._core.arrays import count, noise, select
 from jaxgoldstein._loop import recording
-from jaxgoldstein._training.job import Job, Point, inner, judge, keep_better
+from jaxgoldstein._training.job import Job, Point, inner, judge, keep_better, more_promising
 from jaxgoldstein._training.model import Leaves
 from jaxgoldstein._training.step import Learner, new_learner, take_step
 
 WINDOW = 0.05  # the running mean's memory, as a share of the steps so far
 LONG_WINDOW = 0.15  # likewise, for the multipliers, which settle sooner than x and swing more
-BIAS = 0.25  # the weight of one check in the estimate of the batches' bias
+BIAS = 0.5  # the weight of one check in the estimate of the batches' bias
+SHORT_RUN = 2000  # steps. In fewer, the multipliers must find their size sooner.
+MAX_HASTE = 4
 BLOW_UP = 1e3  # times the best point's size and loss
 
 
@@ -43,6 +45,7 @@ class Run(NamedTuple):
     bias: Array  # how much higher the constraints are on all the data than they look in batches
     damping: Array  # multiplies the optimiser's updates
     latest: Point  # the last mean whose values were finite
+    hopeful: Point  # the most promising since half way, feasible or not
     best: Point
     epochs: Array
     num_evals: Array
@@ -59,7 +62,7 @@ def begin(job: Job) -> Run:
     history = recording.start(job.history, *entry_of(job, start)) if job.history else None
     walk = Walk(x, learner, Means(x, zeros, zeros, zeros, blank, blank))
     damping = jnp.ones((), zeros.dtype)
-    return Run(walk, zeros, damping, start, start, count(0), count(1), count(0), history)
+    return Run(walk, zeros, damping, start, start, start, count(0), count(1), count(0), history)
 
 
 def train(job: Job, run: Run, first: Array, last: Array) -> Run:
@@ -96,7 +99,7 @@ def entry_of(job: Job, point: Point) -> tuple[Array, Array, Array]:
 
 def _shuffled(job: Job, epoch: Array) -> Array:
     """Each step's rows. Those that fill no batch are others in each epoch."""
-    num_rows, words = len(jax.tree.leaves(job.data)[0]), jax.random.key_data(job.key)
+    num_rows, words = job.num_rows, jax.random.key_data(job.key)
     # Sorting hashes is `random.permutation` at half its cost, and a second less to compile.
     seed = words[0] + 65537 * words[-1] + epoch.astype(words.dtype)
     ranks = count(noise(jnp.zeros(num_rows, jnp.float32), seed) * 2**24)
@@ -107,8 +110,10 @@ def _shuffled(job: Job, epoch: Array) -> Array:
 def _step(job: Job, run: Run, walk: Walk, rows: Array, number: Array) -> Walk:
     model, key = job.model, jax.random.fold_in(job.key, number)
     batch = jax.tree.map(lambda a: a.at[rows].get(mode="promise_in_bounds"), job.data)
+    num_steps = job.epochs.astype(run.damping.dtype) * (job.num_rows // job.batch_size)
+    options = {"bias": run.bias, "haste": jnp.clip(SHORT_RUN / num_steps, 1, MAX_HASTE)}
     change, learner, seen = take_step(
-        job.optimizer.value, model, job.num_ineq, walk.x, walk.learner, batch, key, run.bias
+        job.optimizer.value, model, job.num_ineq, walk.x, walk.learner, batch, key, {}, **options
     )
     x = model.clip([a + run.damping * b for a, b in zip(walk.x, change, strict=True)])
     gradient: Any = None
@@ -133,7 +138,9 @@ def _go_on_from(job: Job, run: Run, walk: Walk, point: Point) -> Run:
     means = walk.means
     gap = point.values[1:] - means.constraints / means.presence
     bias = jnp.where(jnp.isfinite(gap), run.bias + BIAS * (gap - run.bias), run.bias)
-    onward = run._replace(walk=walk, bias=bias, latest=point)
+    is_late = 2 * run.epochs > job.epochs + 1
+    hopeful = select(is_late, more_promising(run.hopeful, point, means.forces), point)
+    onward = run._replace(walk=walk, bias=bias, latest=point, hopeful=hopeful)
 
     x = run.latest.x
     learner = run.walk.learner._replace(optimizer=job.optimizer.value.init(job.model.as_tree(x)))

@@ -97,7 +97,7 @@ def fit(
     length = min(epochs + 3, DEFAULT_HISTORY) if history is True else read_history(history)
     x, data = [a.astype(working_dtype(x)) for a in x], jax.tree.map(jnp.asarray, data)
     key = jax.random.key(0) if key is None else key
-    job = Job(model, x, data, key, Frozen(optimizer), batch_size, length)
+    job = Job(model, x, data, key, np.int32(epochs), Frozen(optimizer), batch_size, length)
     with standard_promotion():
         if read_progress(progress):
             run, is_finished = train_with_bar(functools.partial(_train, job), _begin(job), epochs)

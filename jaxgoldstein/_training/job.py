@@ -17,6 +17,7 @@ from jaxgoldstein._training.rows.chunks import in_chunks
 from jaxgoldstein.accelerators._optax.lagrangian import one_sided
 
 BATCHES_PER_CHUNK = 4  # without a reverse pass, these take about the memory of one step
+CAUTION = 1.5  # times its multiplier: what a violation is expected to cost
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +27,7 @@ class Job:
     start: Leaves
     data: Any
     key: Array
+    epochs: Any
     optimizer: Frozen = dataclasses.field(metadata={"static": True})
     batch_size: int = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
@@ -40,6 +42,10 @@ class Job:
                 "entry for each row. Reduce over the rows, with a mean for example."
             )
         return shapes
+
+    @property
+    def num_rows(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
 
     @property
     def num_ineq(self) -> int:
@@ -82,6 +88,16 @@ def keep_better(job: Job, best: Point, point: Point) -> tuple[Point, Array]:
     is_lower = is_safe(job, point) & (~is_safe(job, best) | (point.values[0] < best.values[0]))
     is_better = is_lower | (point.violation < best.violation)
     return select(is_better, point, best), is_better
+
+
+def more_promising(old: Point, new: Point, forces: Array) -> Point:
+    """The one whose loss should be lower once it is made feasible. Far ones pay for the doubt."""
+
+    def promise(point: Point) -> Array:
+        price = CAUTION * jnp.sum(jnp.maximum(forces * point.values[1:], 0))
+        return jnp.where(jnp.isfinite(point.violation), point.values[0] + price, jnp.inf)
+
+    return select(promise(new) <= promise(old), new, old)
 
 
 def inner(a: Leaves, b: Leaves) -> Array:

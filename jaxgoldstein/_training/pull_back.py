@@ -1,99 +1,116 @@
 """Moves the end of training the short way into the feasible set, by gradients on all the data.
 
-Each step goes to the plane on which the linearised violations, weighted by themselves, cancel.
-That is Newton's step for one constraint. For several, each step keeps what the last one gained,
-which for linear equalities is Craig's method of conjugate gradients.
+It runs L-BFGS on the squared distances to the constraints, each aimed a little inside, and stops at
+the first feasible point. Its first step is Newton's for one constraint, and is often enough.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgoldstein._core.arrays import count, dot, positive_or_one, select
-from jaxgoldstein._jax.control import only_if, while_loop
+from jaxgoldstein._jax.control import while_loop
 from jaxgoldstein._training.epochs import Run, offer
-from jaxgoldstein._training.job import Job, Point, inner, is_safe, judge
-from jaxgoldstein._training.model import Leaves
+from jaxgoldstein._training.job import Job, is_safe, judge, more_promising
 from jaxgoldstein.accelerators._optax.lagrangian import free_part, one_sided
 
-MAX_PASSES = 200
-MAX_SETBACKS = 8  # passes in a row that come no nearer
-OVERSHOOT = 0.2  # of the worst violation. Aiming at the boundary itself would never cross it.
+MAX_PASSES = 300
+MAX_IDLE = 10  # passes in a row that gain next to nothing; then it aims less deep
+MAX_STALLS = 3
+DEPTH = 0.1  # of the worst violation. Aiming at the boundary itself would never cross it.
+MEMORY = 8
+
+
+class Descent(NamedTuple):
+    """L-BFGS with backtracking, one evaluation at a time."""
+
+    base: Array  # (n,)
+    value: Array
+    gradient: Array
+    step: Array  # from there to the point to try
+    moves: Array  # (MEMORY, n) the newest first
+    turns: Array  # the gradient's changes along them
 
 
 class Pull(NamedTuple):
     run: Run
-    x: Leaves  # the next point to try
-    normal: Leaves  # of the last step's plane
-    nearest: Point
-    distance: Array  # its violations' norm, each in units of x
-    length: Array  # the share of a step to take
-    setbacks: Array
+    descent: Descent
+    depth: Array
+    is_done: Array
+    idle: Array
+    stalls: Array
     passes: Array
 
 
 def pull_back(job: Job, run: Run) -> Run:
-    """Offer the last iterate, and then the better of it and the mean, made feasible."""
-    values_at, duals = job.on_all_rows(job.model.values), run.walk.learner.duals
-    mean, x, slopes = run.latest, run.walk.x, duals.slopes[1:]
-    last = judge(job, x, values_at(x), duals)
+    """Offer the last iterate, and then the most promising point, made feasible."""
+    layout, duals, forces = job.model.layout, run.walk.learner.duals, run.walk.means.forces
+    values_at = job.on_all_rows(job.model.values)
+    last = judge(job, run.walk.x, values_at(run.walk.x), duals)
     run = offer(job, run, last)
-    if not slopes.size:
+    if not forces.size:
         return run
-    forces = run.walk.means.forces
-    start = select(_promise(last, forces) < _promise(mean, forces), last, mean)
+    start = more_promising(run.hopeful, last, forces)
+    sides = zip(*job.model.box(start.x), strict=True)
+    vectors = (start.x, job.model.clip(job.start), *sides)
+    x, first, lower, upper = (layout.join(leaves, forces.dtype) for leaves in vectors)
     # What the optimiser has never moved, it may have been told to leave alone.
-    movable = [a != b for a, b in zip(x, job.model.clip(job.start), strict=True)]
+    movable = x != first
+    units, is_ineq = positive_or_one(duals.slopes[1:]), jnp.arange(forces.size) < job.num_ineq
 
     def one_pass(now: Pull) -> Pull:
-        values, pull = jax.vjp(values_at, now.x)
-        point = judge(job, now.x, values, duals)
-        misses = _misses(job, point, slopes)
-        distance = jnp.where(jnp.isfinite(point.violation), jnp.linalg.norm(misses), jnp.inf)
-        is_lost = ~(distance < 4 * now.distance)
-        now = now._replace(
+        trial = jnp.clip(now.descent.base + now.descent.step, lower, upper)
+        values, pull = jax.vjp(lambda z: values_at(layout.split(z)), trial)
+        point = judge(job, layout.split(trial), values, duals)
+        aims = jnp.where(is_ineq, 2 * point.tolerances / units + now.depth, 0)
+        misses = one_sided(values[1:] / units + aims, job.num_ineq)
+        value = jnp.where(jnp.isfinite(point.violation), dot(misses, misses) / 2, jnp.inf)
+        (gradient,) = pull(jnp.append(0, misses / units).astype(values.dtype))
+        gradient = jnp.where(movable, free_part(gradient, trial, lower, upper), 0)
+        descent = _descend(now.descent, trial, value, gradient)
+        idle = jnp.where(value < 0.99 * now.descent.value, 0, now.idle + 1)
+        stalled = idle >= MAX_IDLE
+        return Pull(
             run=offer(job, now.run, point),
-            nearest=select((distance < now.distance) | is_safe(job, point), point, now.nearest),
-            setbacks=jnp.where(distance < 0.99 * now.distance, 0, now.setbacks + 1),
-            distance=jnp.fmin(distance, now.distance),
+            descent=select(stalled, _new_descent(descent.base), descent),
+            depth=jnp.where(stalled, now.depth / 30, now.depth),
+            is_done=is_safe(job, point),
+            idle=jnp.where(stalled, 0, idle),
+            stalls=now.stalls + stalled,
             passes=now.passes + 1,
         )
 
-        def step(now: Pull) -> Pull:
-            (gradient,) = pull(jnp.append(0, misses / positive_or_one(slopes)).astype(values.dtype))
-            parts = zip(gradient, now.x, job.model.box(now.x), movable, strict=True)
-            gradient = [jnp.where(may, free_part(g, a, *box), 0) for g, a, box, may in parts]
-            undone = jnp.minimum(inner(gradient, now.normal), 0)
-            undone /= positive_or_one(inner(now.normal, now.normal))
-            normal = [a - undone * b for a, b in zip(gradient, now.normal, strict=True)]
-            length = now.length * dot(misses, misses) / positive_or_one(inner(normal, normal))
-            x = job.model.clip([a - length * b for a, b in zip(now.x, normal, strict=True)])
-            return now._replace(x=x, normal=normal)
-
-        back = now._replace(x=now.nearest.x, normal=blank, length=now.length / 2)
-        return select(is_lost, back, only_if(~is_lost & unfinished(now), step, now))
-
     def unfinished(now: Pull) -> Array:
-        return (
-            ~is_safe(job, now.nearest) & (now.setbacks < MAX_SETBACKS) & (now.passes < MAX_PASSES)
-        )
+        return ~now.is_done & (now.stalls < MAX_STALLS) & (now.passes < MAX_PASSES)
 
-    blank, one = [jnp.zeros_like(a) for a in x], jnp.ones_like(run.damping)
-    first = Pull(run, start.x, blank, start, jnp.inf * one, one, count(0), count(0))
-    return while_loop(unfinished, one_pass, first).run
+    depth = DEPTH * jnp.max(jnp.where(is_ineq, start.values[1:] / units, 0), initial=0)
+    begun = Pull(run, _new_descent(x), depth, is_safe(job, start), count(0), count(0), count(0))
+    return while_loop(unfinished, one_pass, begun).run
 
 
-def _promise(point: Point, forces: Array) -> Array:
-    """To first order, the loss once the constraints that the point breaks are met."""
-    costs = jnp.maximum(forces * point.values[1:], 0)
-    return jnp.where(jnp.isfinite(point.violation), point.values[0] + jnp.sum(costs), jnp.inf)
+def _new_descent(x: Array) -> Descent:
+    zeros, table = jnp.zeros_like(x), jnp.zeros((MEMORY, x.size), x.dtype)
+    return Descent(x, jnp.full((), jnp.inf, x.dtype), zeros, zeros, table, table)
 
 
-def _misses(job: Job, point: Point, slopes: Array) -> Array:
-    """How far x is from where each constraint is aimed at."""
-    is_ineq, units = jnp.arange(slopes.size) < job.num_ineq, positive_or_one(slopes)
-    distances = (point.values[1:] + jnp.where(is_ineq, 2 * point.tolerances, 0)) / units
-    worst = jnp.max(jnp.where(is_ineq, distances, 0), initial=0)
-    return one_sided(distances + jnp.where(is_ineq, OVERSHOOT * worst, 0), job.num_ineq)
+def _descend(now: Descent, x: Array, value: Array, gradient: Array) -> Descent:
+    move, turn = x - now.base, gradient - now.gradient
+    pushed = (jnp.concatenate([a[None], b[:-1]]) for a, b in ((move, now.moves), (turn, now.turns)))
+    moves, turns = select(dot(move, turn) > 0, tuple(pushed), (now.moves, now.turns))
+    curvatures = positive_or_one(jnp.sum(moves * turns, axis=1))
+
+    def strip(rest: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+        share = dot(pair[0], rest) / pair[2]
+        return rest - share * pair[1], share
+
+    def restore(step: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        return step + (pair[3] - dot(pair[1], step) / pair[2]) * pair[0], None
+
+    rest, shares = lax.scan(strip, gradient, (moves, turns, curvatures))
+    newest, newton = dot(turns[0], turns[0]), 2 * value / positive_or_one(dot(gradient, gradient))
+    scale = jnp.where(newest > 0, curvatures[0] / positive_or_one(newest), newton)
+    step, _ = lax.scan(restore, scale * rest, (moves, turns, curvatures, shares), reverse=True)
+    onward = Descent(x, value, gradient, -step, moves, turns)
+    return select(value < now.value, onward, now._replace(step=now.step / 4))

@@ -50,8 +50,9 @@ def take_step(
     learner: Learner,
     batch: Any,
     key: Array | None,
+    extra_args: dict[str, Any],
     bias: Array | float = 0.0,
-    **extra_args: Any,
+    haste: Array | float = 1.0,
 ) -> tuple[Leaves, Learner, Seen]:
     """The change in x, before the bounds. A gradient with a NaN in it changes nothing.
 
@@ -65,7 +66,7 @@ def take_step(
             lambda duals: probe(duals, lambda x: evaluate(x)[0], x, present, learner.steps),
             duals,
         )
-    duals, forces = advance(duals, values[1:] + bias, present[1:], learner.steps, num_ineq)
+    duals, forces = advance(duals, values[1:] + bias, present[1:], learner.steps, num_ineq, haste)
     weights = weights_of(forces)
     (gradient,) = pull_back(weights)
 
