@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, noise, positive_or_one
+from jaxgoldstein._core.arrays import noise, positive_or_one
 from jaxgoldstein._training.model import Leaves
 from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian
 
@@ -53,17 +53,11 @@ def probe(
     duals: Duals, values_at: Callable[[Leaves], Array], x: Leaves, present: Array, step: Array
 ) -> Duals:
     """Along random signs, a slope's mean square is the gradient's. One pass measures them all."""
-    seeds = (step * len(x) + count(i) for i in range(len(x)))
-    signs = (jnp.sign(noise(a.astype(jnp.float32), seed)) for a, seed in zip(x, seeds, strict=True))
-    pairs = [
-        jnp.stack([s.reshape(a.shape).astype(a.dtype), a]) for s, a in zip(signs, x, strict=True)
-    ]
+    pairs = [jnp.stack([_signs(a, step * len(x) + i), a]) for i, a in enumerate(x)]
     found = jax.vmap(lambda direction: jax.jvp(values_at, (x,), (direction,))[1])(pairs)
     usable = present & jnp.all(jnp.isfinite(found), axis=0)
-    known, share = (
-        jnp.stack([duals.slopes, duals.growths]),
-        _share(duals.probes, PROBES, found)[None],
-    )
+    known = jnp.stack([duals.slopes, duals.growths])
+    share = _share(duals.probes, PROBES, found)[None]
     mean = jnp.hypot(jnp.sqrt(1 - share) * known, jnp.sqrt(share) * found)
     slopes, growths = jnp.where(usable[None], mean, known)
     return duals._replace(slopes=slopes, growths=growths, probes=duals.probes + usable)
@@ -101,6 +95,10 @@ def advance(
     # A group that is in one batch of three pushes three times as hard there.
     rarity = (step + 1).astype(forces.dtype) / (duals.seen + 1).astype(forces.dtype)
     return Duals(*kept, *duals[5:]), jnp.where(present, rarity * forces, 0)
+
+
+def _signs(like: Array, seed: Array) -> Array:
+    return jnp.sign(noise(like.astype(jnp.float32), seed)).reshape(like.shape).astype(like.dtype)
 
 
 def _share(seen: Array, memory: int, like: Array) -> Array:

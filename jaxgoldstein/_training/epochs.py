@@ -72,9 +72,11 @@ def train(job: Job, run: Run, first: Array, last: Array) -> Run:
     def one_epoch(number: Array, run: Run) -> Run:
         batches = _shuffled(job, number)
         counts = run.num_evals + jnp.arange(len(batches), dtype=jnp.int32)
-        walk, _ = lax.scan(
-            lambda now, a: (_step(job, run, now, *a), None), run.walk, (batches, counts)
-        )
+
+        def one_step(walk: Walk, inputs: tuple[Array, Array]) -> tuple[Walk, None]:
+            return _step(job, run, walk, *inputs), None
+
+        walk, _ = lax.scan(one_step, run.walk, (batches, counts))
         x = job.model.clip(walk.means.x)
         point = judge(job, x, values_at(x), walk.learner.duals)
         run = run._replace(epochs=run.epochs + 1, num_evals=run.num_evals + len(batches))
@@ -134,7 +136,7 @@ def _step(job: Job, run: Run, walk: Walk, rows: Array, number: Array) -> Walk:
 
 
 def _go_on_from(job: Job, run: Run, walk: Walk, point: Point) -> Run:
-    """Learn the batches' bias from a check. After a NaN or a blow-up, go back and take shorter steps."""
+    """Learn the batches' bias from a check. After a blow-up, go back and take shorter steps."""
     means = walk.means
     gap = point.values[1:] - means.constraints / means.presence
     bias = jnp.where(jnp.isfinite(gap), run.bias + BIAS * (gap - run.bias), run.bias)
@@ -142,11 +144,7 @@ def _go_on_from(job: Job, run: Run, walk: Walk, point: Point) -> Run:
     hopeful = select(is_late, more_promising(run.hopeful, point, means.forces), point)
     onward = run._replace(walk=walk, bias=bias, latest=point, hopeful=hopeful)
 
-    x = run.latest.x
-    learner = run.walk.learner._replace(optimizer=job.optimizer.value.init(job.model.as_tree(x)))
-    back = run._replace(
-        walk=Walk(x, learner, run.walk.means._replace(x=x)), damping=run.damping / 4
-    )
+    back = run._replace(walk=run.walk._replace(x=run.latest.x), damping=run.damping / 4)
     has_stopped = walk.learner.steps == run.walk.learner.steps
     return select(has_stopped | _has_diverged(point, run.best), back, onward)
 

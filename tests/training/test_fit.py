@@ -128,12 +128,15 @@ def test_nan_in_the_data_is_reported():
 
 @pytest.mark.slow
 def test_ruinous_steps_do_not_lose_the_best_point():
+    """The optimiser also has a schedule, and accumulates gradients."""
+
     def update(updates, steps, params=None):
-        return jnp.where(steps >= 700, jnp.nan, updates), steps + 1
+        return jnp.where(steps >= 1000, jnp.nan, updates), steps + 1
 
     ruin = optax.GradientTransformation(lambda params: jnp.zeros((), int), update)
-    result = project(optimizer=optax.chain(ADAM, ruin), epochs=36)
-    assert result.history.violation[36] == np.inf
+    adamw = optax.adamw(optax.warmup_cosine_decay_schedule(0, 0.05, 20, 600))
+    result = project(optimizer=optax.chain(optax.MultiSteps(adamw, 2), ruin), epochs=51)
+    assert result.history.violation[51] == np.inf
     assert_solves(result)
 
 
@@ -215,19 +218,20 @@ def test_a_group_that_most_batches_lack():
     assert result.multipliers.ineq == pytest.approx(multiplier, rel=0.1)
 
 
-OPTIMIZERS = {
-    "sgd that diverges": optax.sgd(5.0),
-    "accumulated, on a schedule": optax.MultiSteps(
-        optax.adamw(optax.warmup_cosine_decay_schedule(0, 0.08, 20, 600)), 2
-    ),
-    "line search": optax.chain(optax.sgd(0.05), optax.scale_by_backtracking_linesearch(5)),
-}
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_other_optimizers(name):
-    assert_solves(project(optimizer=OPTIMIZERS[name]))
+def test_sgd_that_diverges_goes_back_with_shorter_steps():
+    """It is given `value` and `value_fn` too, as a line search needs."""
+
+    def update(updates, state, params, *, value, grad, value_fn):
+        agrees = jnp.allclose(value_fn(params), value) & jnp.allclose(
+            jax.grad(value_fn)(params), grad
+        )
+        return jnp.where(agrees, -20 * updates, 0), state
+
+    result = project(optimizer=optax.GradientTransformationExtraArgs(lambda params: (), update))
+    assert result.history.fun[1] > 1e9
+    assert result.status == jg.Status.FEASIBLE
+    assert result.fun == pytest.approx(float(loss(projection(1.0)[0], DATA)), rel=0.05)
 
 
 @pytest.mark.slow
@@ -275,12 +279,14 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from test_fit import DATA, project
 
+jax.config.update("jax_disable_most_optimizations", True)
+solve = lambda data: project(data=data, epochs=5, history=False)
 data = jax.tree.map(lambda a: a[:1000], DATA)
-expected = project(data=data, epochs=5)
+expected = solve(data)
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
     sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
-    result = project(data=sharded, epochs=5)
+    result = solve(sharded)
     assert result.violation == 0
     np.testing.assert_allclose(result.x, expected.x, atol=1e-4)
 """
