@@ -5,6 +5,7 @@ robustness      bad scaling, float32, infeasible starts and equalities
 applications    a Neyman-Pearson classifier, and static output feedback
 large           eleven problems of 200 to 2,500 variables, beside Clarabel and PyGRANSO
 scale           up to a million variables, and across every threshold
+training        `fit`, beside dual ascent, CVXPY and Cooper
 sweeps          many solves at once
 batching        `vmap` beside `lax.map`, in each way that a solve can be batched
 first_call      the time to trace and compile, and what the persistent cache leaves of it
