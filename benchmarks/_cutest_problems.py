@@ -1,6 +1,6 @@
-"""CUTEst's constrained problems (Gould, Orban and Toint), as the `sif2jax` package transcribes them.
+"""CUTEst's constrained problems (Gould, Orban and Toint), as `sif2jax` transcribes them.
 
-Only names from A to H are used. The rest are kept back, as problems that the solver was not built on.
+Only names from A to H are used. The rest are kept back, so that the solver is not fitted to them.
 """
 
 import ast

@@ -1,7 +1,7 @@
 """Seeded convex problems with planted answers, each seen through units and offsets of its own.
 
-In natural variables y the minimiser is `best`, the least value is 0, and every slope is about 1. The
-solver sees x = units·(y + shift), a scaled and shifted objective, and scaled constraints.
+In natural variables y the minimiser is `best`, the least value is 0, and every slope is about 1.
+The solver sees x = units·(y + shift), a scaled and shifted objective, and scaled constraints.
 """
 
 from typing import NamedTuple

@@ -19,6 +19,7 @@ from jaxgoldstein._input.statement import Statement, standard_promotion, state_p
 from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._jax.control import cond, varying_with
 from jaxgoldstein._jax.leaves import is_array, is_concrete
+from jaxgoldstein._output.certificate import tolerances_of
 from jaxgoldstein._output.result import Multipliers, Result
 
 
@@ -86,7 +87,7 @@ def _verify(statement: Statement, claim: Result, by_slopes: bool | None) -> Veri
     slots = stated.weights.size
     found = [a.shape for a in (*tables, stated.eq_tolerance, *multipliers)]
     wanted = [(slots, x.size)] * 2 + [(slots,)] * 2 + [(n,) for n in (problem.num_eq, *sizes)]
-    if found != wanted:
+    if found != wanted or tolerances_of(problem, stated).size != problem.num_values - 1:
         return misshapen(x)
     claim = claim._replace(certificate=stated, multipliers=Multipliers(*multipliers))
     if by_slopes is None:

@@ -24,9 +24,8 @@ class Status(enum.IntEnum):
 
 
 _NO_INTERIOR = (
-    "An equality written as two inequalities or two equal bounds, or a constraint that is squared "
-    "or clipped at zero, leaves no interior: pass equalities as `eq=`, with the default method, "
-    "and let inequalities go negative."
+    "A constraint that is squared or clipped at zero has no interior, and no useful gradient on "
+    "its boundary: pass equalities as `eq=`, and let inequalities go negative."
 )
 
 _MESSAGES = {

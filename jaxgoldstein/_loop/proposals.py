@@ -146,10 +146,7 @@ def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tup
     safe = jnp.all(problem.ineq_of(values) <= -scales.margins(problem)) & jnp.isfinite(values[0])
     lower = (excess == 0) & safe & (~is_usable(best) | (cost(values) < cost(best.values)))
     unbounded = lower & ((jnp.max(jnp.abs(x)) > now.horizon) | (values[0] < -(huge(x) ** 0.75)))
-    if own.proposal.eq_limits is not None:
-        lower &= ~is_usable(best) | jnp.all(
-            jnp.abs(problem.eq_of(values)) <= own.proposal.eq_limits
-        )
+    lower &= ~is_usable(best) | jnp.all(jnp.abs(problem.eq_of(values)) <= own.proposal.eq_limits)
     better = (excess < best.violation) | lower
     now = move(now._replace(num_evals=now.num_evals + 1), better, Iterate(x, values, excess))
     return end_if(unbounded, Status.UNBOUNDED, now), own
@@ -158,7 +155,7 @@ def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tup
 def _may_suffice(task: Task, now: Run) -> Array:
     """Whether the given δ and ε may be met already: a gain below δε is more than they can see."""
     (delta, eps, *_), proposal = task.tolerances, now.accelerator.proposal
-    if delta is None or eps is None or proposal.outlook is None:
+    if delta is None or eps is None:
         return jnp.zeros((), bool)
     # Each search that fails shows that the outlook was too bright.
     caution = 0.3 * 0.03 ** now.round.number.astype(eps.dtype)

@@ -74,7 +74,7 @@ class Certificate(NamedTuple):
 
 
 def tolerances_of(problem: FlatProblem, certificate: Certificate) -> Array:
-    """How far each constraint may be missed. A result of the first release states none for `ineq`."""
+    """How far each constraint may be missed. An older result states nothing for `ineq`."""
     ineq, eq = certificate.ineq_tolerance, certificate.eq_tolerance
     return jnp.concatenate([jnp.zeros(problem.num_ineq, eq.dtype) if ineq is None else ineq, eq])
 

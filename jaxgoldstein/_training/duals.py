@@ -42,7 +42,7 @@ class Duals(NamedTuple):
 
 def new_duals(size: int, dtype: jnp.dtype) -> Duals:
     zeros, counts = jnp.zeros(size + 1, dtype), jnp.zeros(size + 1, jnp.int32)
-    return Duals(*[zeros[1:]] * 4, counts[1:], zeros, zeros, counts)
+    return Duals(zeros[1:], zeros[1:], zeros[1:], zeros[1:], counts[1:], zeros, zeros, counts)
 
 
 def wants_probe(duals: Duals, present: Array, step: Array) -> Array:
@@ -90,11 +90,11 @@ def advance(
     hold = jnp.where(change * forces > 0, is_clear * jnp.clip(pace, 0, 1), 0)
     most = jnp.maximum(MAX_RATIO * ratio, jnp.abs(duals.multipliers))
     multipliers = jnp.clip(duals.multipliers + (1 - hold) * change, -most, most)
-    fresh = (multipliers, level, past, spread, duals.seen + 1)
-    kept = (jnp.where(present, new, old) for new, old in zip(fresh, duals[:5], strict=True))
+    fresh = {"multipliers": multipliers, "level": level, "past": past, "spread": spread}
+    kept = {name: jnp.where(present, new, getattr(duals, name)) for name, new in fresh.items()}
     # A group that is in one batch of three pushes three times as hard there.
     rarity = (step + 1).astype(forces.dtype) / (duals.seen + 1).astype(forces.dtype)
-    return Duals(*kept, *duals[5:]), jnp.where(present, rarity * forces, 0)
+    return duals._replace(**kept, seen=duals.seen + present), jnp.where(present, rarity * forces, 0)
 
 
 def _signs(like: Array, seed: Array) -> Array:

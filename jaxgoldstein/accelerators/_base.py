@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.problem import FlatProblem, Scales
@@ -17,9 +18,14 @@ class Proposal(NamedTuple):
     interior: Array  # a point strictly inside the inequalities has been seen
     eq_prices: Array  # (num_eq,) what a unit of each equality's violation is worth in f
     scales: Scales
-    # (num_eq,) a point that misses an equality by more does not displace a feasible one
-    eq_limits: Array | None = None
-    outlook: Array | None = None  # how much lower it expects to get; infinite if it cannot tell
+    eq_limits: Array  # (num_eq,) a point that misses by more does not displace a feasible one
+    outlook: Array  # how much lower it expects to get; infinite if it cannot tell
+
+
+def first_proposal(problem: FlatProblem, x: Array, scales: Scales) -> Proposal:
+    no, unknown = jnp.zeros((), bool), jnp.full((), jnp.inf, x.dtype)
+    prices = jnp.zeros(problem.num_eq, x.dtype)
+    return Proposal(x, no, no, prices, scales, prices + unknown, unknown)
 
 
 class Accelerator(abc.ABC):

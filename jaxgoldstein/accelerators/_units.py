@@ -43,7 +43,7 @@ def sizes_in_hindsight(scales: Scales, start: Array, x: Array, gradient: Array) 
 
 
 def noticeable(problem: FlatProblem, sizes: Array, jacobian: Array) -> Array:
-    """`sizes`, raised until a move of each variable's size shows in some row above the tolerance."""
+    """`sizes`, raised until a move of that size shows in some row above the tolerance."""
     effects = jnp.abs(jacobian) * sizes[None, :]
     shares = jnp.max(effects / positive_or_one(jnp.max(effects, axis=1))[:, None], axis=0)
     growth = jnp.clip(30 * default_tolerance(sizes) / positive_or_one(shares), 1, 1e6)

@@ -90,9 +90,8 @@ def _pass_on(operation: Operation, arguments: list[Any], flags: Flags) -> Flags:
         results = [jnp.min(given[0], axis=equation.params["axes"], initial=1)]
     elif name == "dot_general":
         # The number of terms in which neither factor is flagged.
-        sound = jax.lax.dot_general(
-            *(1 - a for a in filled(0)), equation.params["dimension_numbers"]
-        )
+        left, right = (1 - a for a in filled(0))
+        sound = jax.lax.dot_general(left, right, equation.params["dimension_numbers"])
         results = [(sound == 0).astype(jnp.float32)]
     elif len(operation.outputs) == 1 and all(_broadcasts(a.shape, shape) for a in given):
         results = [jnp.max(jnp.stack([jnp.broadcast_to(a, shape) for a in given]), axis=0)]

@@ -2,11 +2,13 @@
 
     for each stage, which restores feasibility or lowers f:    stages.py
         measure the problem's units, and reset the metric
-        for each level of the barrier's weight μ:
+        for each level of the barrier's weight μ:              levels.py
             until little more can be gained at this level:
-                take the Newton direction of the merit         lines.py, merit.py
+                take the Newton direction of the merit,        lines.py, merit.py
+                  along the linearised equalities              equalities.py
                 find a step along it by a weak Wolfe search    wolfe.py
                 update the metric by BFGS                      bfgs.py, lbfgs.py
+        if the stage is lost, choose where to begin again      rescue.py
 
 These loops are flattened: each `update` takes in one evaluation, and proposes the next.
 
@@ -24,7 +26,7 @@ from jaxgoldstein._core.arrays import count, default_tolerance, select
 from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._barrier_bfgs import lines, rescue, stages, wolfe
+from jaxgoldstein.accelerators._barrier_bfgs import levels, lines, rescue, stages, wolfe
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense, dense
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited, limited
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, num_slacks
@@ -35,7 +37,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.state import (
     Point,
     no_progress,
 )
-from jaxgoldstein.accelerators._base import Accelerator, Proposal
+from jaxgoldstein.accelerators._base import Accelerator, first_proposal
 from jaxgoldstein.oracles._linearize import Linearization
 
 MAX_DENSE_SIZE = 1024
@@ -60,15 +62,7 @@ class BarrierBFGS(Accelerator):
         scales = guess_scales(problem, x)
         metric, rows = self._metric(problem, x)
         return BarrierState(
-            proposal=Proposal(
-                _units.nudged(problem, x, 0.01, seed),
-                no,
-                no,
-                per_eq,
-                scales,
-                per_eq,
-                zero + jnp.inf,
-            ),
+            proposal=first_proposal(problem, _units.nudged(problem, x, 0.01, seed), scales),
             purpose=count(NEW_STAGE),
             start=x,
             anchor=x,
@@ -132,7 +126,7 @@ class BarrierBFGS(Accelerator):
         def end_line() -> tuple[BarrierState, Array]:
             ended = state._replace(proposal=state.proposal._replace(scales=scales))
             ended, promise = lines.end_line(problem, ended, trial)
-            return stages.review_level(problem, ended, promise, failed=~trial.accepted)
+            return levels.review(problem, ended, promise, failed=~trial.accepted)
 
         def next_line() -> BarrierState:
             now, lost = cond(

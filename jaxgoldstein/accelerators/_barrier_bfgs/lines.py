@@ -86,7 +86,7 @@ def open_line(problem: FlatProblem, state: BarrierState) -> BarrierState:
     coordinates, decrement = metric.solve(merit_gradient(problem, state, base, terms))
     step = metric.step(coordinates)
     value_rates = dot(base.jacobian, step) if known else jnp.zeros_like(base.values)
-    value, longest = terms.value, jnp.inf
+    value, longest = terms.value, jnp.full_like(terms.value, jnp.inf)
     if linearised:
         merit, value, decrement, longest = equalities.line_merit(
             problem, state._replace(metric=metric), model, step, value_rates, decrement

@@ -1,4 +1,4 @@
-"""The barrier accelerator's schedule: where a stage begins, when μ falls, and when it ends."""
+"""When a stage of the barrier accelerator begins, and with what units, merit and metric."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +9,10 @@ from jaxgoldstein._core.arrays import (
     default_tolerance,
     norm,
     positive_or_one,
-    roundoff,
     select,
 )
 from jaxgoldstein._core.problem import FlatProblem, Scales, closeness, guess_scales
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, has_levels, slacks
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
     NEW_STAGE,
@@ -27,10 +25,8 @@ from jaxgoldstein.accelerators._barrier_bfgs.state import (
     linearises,
     miss_of,
     no_progress,
-    worth_of,
 )
 
-MAX_LEVELS = 40
 WARM_DISTANCE = 1e-2  # how far, relative to its size, a nearby problem's solution is taken to be
 
 
@@ -39,11 +35,11 @@ def scales_at(problem: FlatProblem, state: BarrierState, trial: Trial) -> Scales
     scales = state.proposal.scales
     if not knows_rows(problem, state):
         return scales
-    rows = _row_sizes(problem, state, trial.point, trial.extent)
+    rows = row_sizes(problem, state, trial.point, trial.extent)
     return scales._replace(rows=jnp.where(jnp.isfinite(trial.value), rows, scales.rows))
 
 
-def _row_sizes(problem: FlatProblem, state: BarrierState, point: Point, sizes: Array) -> Array:
+def row_sizes(problem: FlatProblem, state: BarrierState, point: Point, sizes: Array) -> Array:
     rows = norm(point.jacobian * sizes[None, :])
     if not problem.num_eq:
         return rows
@@ -150,7 +146,7 @@ def begin_stage(
             scales=scales,
             outlook=jnp.full_like(mu, jnp.inf),
             eq_limits=jnp.where(
-                state.proposal.interior, state.proposal.eq_limits, _eq_limits(problem, scales)
+                state.proposal.interior, state.proposal.eq_limits, eq_limits(problem, scales)
             ),
         ),
         purpose=count(TRIAL if knows_rows(problem, state) else SAME_POINT),
@@ -168,7 +164,7 @@ def begin_stage(
     return begun, ~usable
 
 
-def _eq_limits(problem: FlatProblem, scales: Scales) -> Array:
+def eq_limits(problem: FlatProblem, scales: Scales) -> Array:
     """Tolerances grow with x. These do so only near a solution, and not while x runs away."""
     return 100 * scales.eq_tolerances(problem)
 
@@ -183,7 +179,7 @@ def _measure(
     # Sizes err on the large side, since BFGS is quick to shrink its steps and slow to grow them.
     sizes = _units.within_widths(problem, jnp.maximum(variables, jnp.abs(x)))
     if knows_rows(problem, state):
-        rows = _row_sizes(problem, state, point, sizes)
+        rows = row_sizes(problem, state, point, sizes)
     else:
         rows = _units.sampled_row_sizes(problem, x, sizes, state.seed)
     kept = select(anew, (gradient, rows), (scales.gradient, scales.first_rows))
@@ -191,104 +187,3 @@ def _measure(
         lower, upper = problem.box(x)
         sizes = jnp.where(upper > lower, sizes, 0)
     return Scales(variables, kept[0], rows, kept[1], scales.pinched), sizes
-
-
-def review_level(
-    problem: FlatProblem, state: BarrierState, promise: Array, failed: Array
-) -> tuple[BarrierState, Array]:
-    """Cut μ if little more can be gained at this level. Also return whether the stage is lost."""
-    merit, progress, scales = state.merit, state.progress, state.proposal.scales
-    value, values, eps = state.bracket.value, state.base.values, roundoff(promise)
-    worth, miss = worth_of(state), miss_of(problem, scales, values)
-    floor = eps**0.75 * jnp.where(merit.restoring, jnp.maximum(value, 100 * eps**1.25), worth)
-    # A smaller μ would draw x into the margin that keeps an iterate feasible under rounding.
-    needed = jnp.max(state.duals[: problem.num_ineq] * scales.margins(problem), initial=0)
-    if linearises(problem, state):
-        floor += jnp.where(merit.restoring, 0, eps**1.5 * merit.rho)  # the penalty's own rounding
-    negligible = jnp.maximum(2 * eps * jnp.abs(value), floor / 20)
-    least = jnp.maximum(floor / 10, jnp.where(merit.restoring, 0, 2 * needed))
-    floor = jnp.maximum(floor, 2 * least)
-
-    improved = value < progress.record - jnp.maximum(negligible, merit.mu * (merit.mu > floor))
-    idle = jnp.where(improved, 0, progress.idle + 1)
-    bored = idle > 20 + 2 * (problem.size if isinstance(state.metric, Dense) else 20)
-    met = merit.restoring | (miss <= 0.1)
-    last = ((merit.mu <= floor) & met) | (progress.level >= MAX_LEVELS)
-    quiet = jnp.where(last & (failed | (promise <= negligible)), progress.quiet + 1 + failed, 0)
-    finished = last & ((quiet >= 3) | bored)
-    record = jnp.where(improved, value, progress.record)
-    lost = finished & merit.restoring
-    if linearises(problem, state):
-        far = miss * closeness(value) > default_tolerance(value) ** 0.5
-        lost |= ~merit.restoring & ((far & (failed | bored)) | (finished & (miss > 1)))
-    prices = 2 * jnp.abs(merit.nu) + default_tolerance(value) * worth / merit.eq_units
-    settled = ~merit.restoring & (promise <= default_tolerance(value) * worth)
-    limits = jnp.where(settled, _eq_limits(problem, scales), state.proposal.eq_limits)
-    # Just past a kink the promise is too small, so it is believed at once only after a whole step.
-    fading = jnp.where(state.bracket.trials == 0, 0.03, 0.7) * state.proposal.outlook
-    outlook = jnp.maximum(promise + merit.mu, jnp.where(jnp.isfinite(fading), fading, 0))
-    outlook = jnp.where(merit.restoring | (miss > 1), jnp.inf, outlook)
-    state = state._replace(
-        proposal=state.proposal._replace(
-            done=finished & ~lost, eq_prices=prices, eq_limits=limits, outlook=outlook
-        ),
-        progress=progress._replace(quiet=quiet, idle=idle, record=record),
-    )
-    state = select(state.proposal.done, _review_sizes(problem, state), state)
-    if has_levels(problem):
-        descend = ~last & (failed | bored | (promise <= jnp.maximum(merit.mu, negligible)))
-        # One whole step to a level is a sign of Newton's convergence, which can take a longer stride.
-        easy = (
-            jnp.isinf(progress.record)
-            & (progress.level > 0)
-            & ~failed
-            & (state.bracket.trials == 0)
-            & (state.bracket.length > 0.9)
-        )
-        cut = jnp.where(easy, jnp.full_like(floor, 100), 10)
-        state = select(descend & ~lost, _next_level(problem, state, floor, least, met, cut), state)
-    return state, lost
-
-
-def _review_sizes(problem: FlatProblem, state: BarrierState) -> BarrierState:
-    """Tolerances follow the sizes. If those were far too large, the answer is rough: begin again."""
-    scales, base = state.proposal.scales, state.base
-    sizes = _units.sizes_in_hindsight(scales, state.start, base.x, base.jacobian[0])
-    resized = scales._replace(variables=sizes)
-    error = jnp.max(scales.extent(base.x) / resized.extent(base.x))
-    is_rough = error * default_tolerance(sizes) > 1e-3
-    if knows_rows(problem, state):
-        resized = resized._replace(rows=_row_sizes(problem, state, base, resized.extent(base.x)))
-    resized = resized._replace(first_rows=scales.first_rows / error)
-    return state._replace(
-        proposal=state.proposal._replace(scales=resized, done=~is_rough),
-        purpose=jnp.where(is_rough, NEW_STAGE, state.purpose),
-        pressure=jnp.full_like(state.pressure, jnp.inf),
-    )
-
-
-def _next_level(
-    problem: FlatProblem, state: BarrierState, floor: Array, least: Array, met: Array, cut: Array
-) -> BarrierState:
-    merit, progress, c = state.merit, state.progress, problem.eq_of(state.base.values)
-    lowering, zero = ~merit.restoring, jnp.zeros_like(floor)
-    mu = jnp.where(
-        lowering,
-        jnp.where(merit.mu > floor, jnp.maximum(merit.mu / cut, least), merit.mu),
-        merit.mu / 100,
-    )
-    penalties = jnp.where(lowering, merit.penalties * cut, merit.penalties)
-    merit = merit._replace(mu=mu, margin=merit.margin / 10, penalties=penalties)
-    miss = progress.miss
-    if problem.num_eq and not linearises(problem, state):
-        miss = jnp.max(jnp.abs(c) / merit.eq_units)
-        growth = jnp.where(lowering & ~met, jnp.where(miss > progress.miss / 5, 8, 2), 1)
-        nu = merit.nu + lowering * merit.rho * c / merit.eq_units**2
-        merit = merit._replace(nu=nu, rho=merit.rho * growth)
-    return state._replace(
-        # Without each constraint's gradient, the new merit's needs a new evaluation.
-        purpose=state.purpose if knows_rows(problem, state) else count(SAME_POINT),
-        merit=merit,
-        bracket=state.bracket._replace(allowance=zero),
-        progress=no_progress(zero)._replace(level=progress.level + 1, miss=miss),
-    )

@@ -90,7 +90,7 @@ def linearises(problem: FlatProblem, state: BarrierState) -> bool:
 
 
 def worth_of(state: BarrierState) -> Array:
-    """How much f changes over the variables' extent. At a smooth minimum its slope says too little."""
+    """How much f changes over x's extent. At a smooth minimum its slope says too little."""
     scales = state.proposal.scales
     earlier = jnp.minimum(scales.first_rows[0], jnp.abs(state.base.values[0]))
     return jnp.maximum(scales.rows[0], earlier)

@@ -19,7 +19,7 @@ from jaxgoldstein._core.arrays import count, select
 from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._base import Accelerator, Proposal
+from jaxgoldstein.accelerators._base import Accelerator, first_proposal
 from jaxgoldstein.accelerators._multipliers import lines, review, stages, steps
 from jaxgoldstein.accelerators._multipliers.merit import Merit, terms_at
 from jaxgoldstein.accelerators._multipliers.state import (
@@ -74,7 +74,7 @@ class KinkMultipliers(Accelerator):
         stiffness = [a + 1 for a in self.program.outer_zeros(x)]
         nudged, end = _units.nudged(problem, x, 0.01, seed), End(zero, zero, zero, zero)
         return MultipliersState(
-            proposal=Proposal(nudged, no, no, problem.eq_of(per_value), scales),
+            proposal=first_proposal(problem, nudged, scales),
             purpose=count(FIRST),
             start=x,
             gradient=jnp.zeros_like(x),

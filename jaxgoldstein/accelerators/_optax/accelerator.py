@@ -11,7 +11,7 @@ from jaxgoldstein._core.arrays import all_finite, default_tolerance, roundoff, s
 from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._base import Accelerator, Proposal
+from jaxgoldstein.accelerators._base import Accelerator, first_proposal
 from jaxgoldstein.accelerators._optax import memory
 from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
 from jaxgoldstein.accelerators._optax.stages import (
@@ -47,7 +47,7 @@ class FromOptax(Accelerator):
         nudged = _units.nudged(problem, x, default_tolerance(x), seed)
         rho = zero + least_rho(problem)
         return OptaxState(
-            proposal=Proposal(nudged, no, no, jnp.zeros(problem.num_eq, x.dtype), scales),
+            proposal=first_proposal(problem, nudged, scales),
             optimizer=self._new_memory(problem, x),
             measured=no,
             damping=zero + 1,

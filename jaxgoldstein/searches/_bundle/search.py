@@ -161,11 +161,8 @@ def _admit(
 
 def _is_pinched(request: Request, rows: Array) -> Array:
     pinched = request.scales.pinched
-    return jnp.any(
-        pinched
-        * (rows[..., None] == jnp.arange(pinched.size, dtype=rows.dtype)[(None,) * rows.ndim]),
-        axis=-1,
-    )
+    wanted = jnp.where(pinched, jnp.arange(pinched.size, dtype=rows.dtype), OBJECTIVE - 1)
+    return jnp.any(rows[..., None] == wanted[(None,) * rows.ndim], axis=-1)
 
 
 def _tolerances(request: Request, state: BundleState) -> Array:
