@@ -2,6 +2,8 @@
 
 collection      accuracy, evaluations and time on the test problems, beside other solvers
 robustness      bad scaling, float32, infeasible starts and equalities
+cutest          CUTEst's constrained problems, beside SLSQP and Ipopt
+false_successes a million problems with planted answers, in search of a false certificate
 applications    a Neyman-Pearson classifier, and static output feedback
 large           eleven problems of 200 to 2,500 variables, beside Clarabel and PyGRANSO
 scale           up to a million variables, and across every threshold

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgoldstein.problems import Problem
 
+from ._derivatives import count_rows
 from ._host import Oracle, run_on_host
 from ._run import Run
 
@@ -45,6 +46,8 @@ def run(problem: Problem, cap: float) -> Run:
     parts = [fun for fun in (problem.fun, problem.ineq, problem.eq) if fun is not None]
     hessian = jax.jit(jax.hessian(lambda x, w: w @ jnp.hstack([fun(x) for fun in parts])))
     n, dense = problem.x0.size, casadi.Sparsity.dense
+    rows = sum(count_rows(fun, problem.x0) for fun in (problem.ineq, problem.eq))
+    hessian(problem.x0, np.ones(1 + rows))  # compiling must not count against the cap
 
     def solve(oracle: Oracle) -> tuple[np.ndarray, str]:
         m = oracle.num_ineq + oracle.num_eq

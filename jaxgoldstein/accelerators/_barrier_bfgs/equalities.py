@@ -15,6 +15,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, merit_terms
 from jaxgoldstein.accelerators._barrier_bfgs.state import BarrierState
 
 MOST_FORCE = 1e3  # how far ν may move in one step, relative to itself and to f's slope
+SUSPECT_FORCE = 10  # relative to f's slope: a larger ν may be fighting the barrier
 STIFFEST = 0.625  # the model's penalty is at most this power of 1/roundoff
 
 
@@ -34,6 +35,10 @@ def model_merit(problem: FlatProblem, state: BarrierState) -> Merit:
     least_curvature = jnp.where(jnp.max(give) > 0, 1 / jnp.max(give), 0)
     # Beyond this, the rounding of c + Jd would swamp ν.
     cap = roundoff(rows) ** -STIFFEST * (pull + least_curvature)
+    # If the equalities leave the barrier no interior, ν grows as μ/c. So c must wait for μ.
+    waits = jnp.max(jnp.abs(merit.nu) * units) > SUSPECT_FORCE * _slope(state)
+    waits &= dot(jnp.abs(merit.nu), misses) < 10 * merit.mu
+    cap = jnp.where(waits, jnp.minimum(cap, pull / jnp.max(misses / units)), cap)
     model = merit._replace(rho=jnp.minimum(rho, cap), eq_units=units)
     return select(merit.restoring, merit, model)
 
