@@ -4,9 +4,9 @@ Only names from A to H are used. The rest are kept back, so that the solver is n
 """
 
 import ast
+import functools
 import importlib
 import sys
-from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec
 from pathlib import Path
@@ -24,14 +24,17 @@ LISTS = {
 }
 
 
-def each_problem(only: list[str] | None = None) -> Iterator[Problem]:
-    for name, module in sorted(_modules().items()):
-        if name[0] <= "H" and (only is None or name in only):
-            source = getattr(importlib.import_module(module), name)()
-            if jax.eval_shape(lambda source=source: source.y0).size <= MAX_SIZE:
-                yield _restate(name, source)
+def names() -> list[str]:
+    return sorted(name for name in _modules() if name[0] <= "H")
 
 
+def load(name: str) -> Problem | None:
+    """The problem, or None if it is too large."""
+    source = getattr(importlib.import_module(_modules()[name]), name)()
+    return _restate(name, source) if jax.eval_shape(lambda: source.y0).size <= MAX_SIZE else None
+
+
+@functools.cache
 def _modules() -> dict[str, str]:
     """Each listed problem's module. The package's own import builds them all, and takes minutes."""
     root = Path(find_spec("sif2jax").submodule_search_locations[0])

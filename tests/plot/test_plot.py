@@ -155,7 +155,7 @@ def test_bad_input_is_explained(result, batch):
     ]:
         with pytest.raises(ValueError, match=words):
             call()
-    with pytest.raises(TypeError, match="what `minimize` or `sweep` returned"):
+    with pytest.raises(TypeError, match="must be from `minimize`, `sweep` or `fit`"):
         jg.plot.outcomes(result.history)
 
 
