@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxgoldstein.problems import Problem
 
 MAX_SIZE = 200
+UNCOMPILABLE = {"HS105"}  # it is so unrolled that a plain `jit` of it runs out of memory
 LISTS = {
     "_constrained_minimisation": "constrained_minimisation_problems",
     "_quadratic_problems": "constrained_quadratic_problems",
@@ -25,7 +26,7 @@ LISTS = {
 
 
 def names() -> list[str]:
-    return sorted(name for name in _modules() if name[0] <= "H")
+    return sorted(name for name in _modules() if name[0] <= "H" and name not in UNCOMPILABLE)
 
 
 def load(name: str) -> Problem | None:

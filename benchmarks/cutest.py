@@ -55,7 +55,7 @@ def measure(cap: float, name: str) -> Row | None:
         peers[peer] = Outcome(run.status, run.score, run.evals, solved)
     jax.clear_caches()
     row = Row(name, problem.x0.size, own, peers, bool(contradicts))
-    print(*_cells(row), file=sys.stderr, flush=True)
+    print(*_cells(row), own.solved, row.contradicts, file=sys.stderr, flush=True)
     return row
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import count, select
-from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
+from jaxgoldstein._core.problem import FlatProblem, Scales, closeness, guess_scales
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._loop.recording import Recorder, record
@@ -78,6 +78,11 @@ def request_of(task: Task, now: Run) -> Request:
     scales = scales_of(task.problem, now)
     accelerator, (x, values, _) = task.method.accelerator, now.best
     hint = None if accelerator is None else accelerator.hint(now.accelerator)
+    if accelerator is not None and task.problem.num_eq:
+        # The scales may be those of a point that ran away, and must not loosen a search at x.
+        others, eq = jnp.split(scales.rows, [1 + task.problem.num_ineq])
+        eq = jnp.minimum(eq, now.accelerator.proposal.eq_limits / closeness(x))
+        scales = scales._replace(rows=jnp.concatenate([others, eq]))
     return Request(x, values, task.tolerances, scales, now.round.setbacks, key, hint)
 
 

@@ -99,8 +99,8 @@ def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | N
         )
         like = like._replace(accelerator=own)
     entries = format1.name_entries(task, workspace, like) or {}
-    blanks = {
-        name: jnp.zeros(leaf.shape, leaf.dtype)
+    blanks = {  # no limit, and no flag raised
+        name: jnp.full(leaf.shape, jnp.inf if leaf.dtype.kind == "f" else 0, leaf.dtype)
         for field, prefix in _scratch_prefixes(task.method).items()
         if field in ("accelerator", "restorer")
         for name, leaf in _named(prefix, getattr(like, field)).items()

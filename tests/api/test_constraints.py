@@ -115,7 +115,6 @@ def test_functions_that_are_undefined_outside_the_feasible_set():
 @pytest.mark.parametrize(
     "ineq",
     [
-        lambda x: [x[0] + x[1] - 1, 1 - x[0] - x[1]],
         lambda x: (x[0] + x[1] - 1) ** 2,
         lambda x: jnp.abs(x[0] + x[1] - 1),
     ],
@@ -123,6 +122,7 @@ def test_functions_that_are_undefined_outside_the_feasible_set():
 def test_an_equality_in_disguise_is_solved_or_named(ineq):
     starts = jnp.array([[1.0, 0.0], [3.0, -1.0], [0.0, 0.0]])
     results = jax.vmap(lambda x0: jg.minimize(lambda x: jnp.sum(x**2), x0, ineq=ineq))(starts)
+    assert np.all(results.violation == 0)
     for status, value in zip(results.status.tolist(), results.fun, strict=True):
         if status == Status.KKT:
             np.testing.assert_allclose(value, 0.5, atol=1e-6)

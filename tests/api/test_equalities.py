@@ -158,6 +158,24 @@ def test_unbounded_along_an_equality_ends_on_it():
 
 
 @pytest.mark.slow
+def test_a_run_to_infinity_does_not_loosen_an_equality():
+    """The infimum, 0, is approached as the width grows. The other factors may grow with it."""
+
+    def eq(x):
+        thickness, width, length, load, speed = x
+        return jnp.stack(
+            [100 * load / (width * thickness) - speed, thickness**2 * speed / 50 - length]
+        )
+
+    def solve(key):
+        bounds = (np.array([7.0, 0, 0, 45, 0]), None)
+        return jg.minimize(lambda x: x[2], jnp.full(5, 0.5), eq=eq, bounds=bounds, key=key).x
+
+    ends = jax.vmap(solve)(jax.random.split(jax.random.key(0), 8))
+    np.testing.assert_allclose(jax.vmap(eq)(ends), 0, atol=1e-4)
+
+
+@pytest.mark.slow
 def test_no_false_success_in_float32_with_unlike_units(float32):
     rng = np.random.default_rng(0)
     best, normal, start = rng.normal(size=(3, 4000, 4))

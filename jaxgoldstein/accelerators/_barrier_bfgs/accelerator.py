@@ -65,6 +65,7 @@ class BarrierBFGS(Accelerator):
             proposal=first_proposal(problem, _units.nudged(problem, x, 0.01, seed), scales),
             purpose=count(NEW_STAGE),
             start=x,
+            eq_ceilings=per_eq + jnp.inf,
             anchor=x,
             pressure=zero,
             warm=no,

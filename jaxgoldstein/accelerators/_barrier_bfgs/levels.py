@@ -78,7 +78,7 @@ def _forecast(problem: FlatProblem, state: BarrierState, promise: Array, miss: A
     """The proposal, with what the outer loop needs to rank points and to stop early."""
     merit, proposal = state.merit, state.proposal
     slight = default_tolerance(promise) * worth_of(state)
-    settled = ~merit.restoring & (promise <= slight)
+    settled = ~merit.restoring & (promise <= slight) & (miss <= 100)
     # Just past a kink the promise is too small, so it is believed at once only after a whole step.
     fading = jnp.where(state.bracket.trials == 0, 0.03, 0.7) * proposal.outlook
     outlook = jnp.maximum(promise + merit.mu, jnp.where(jnp.isfinite(fading), fading, 0))

@@ -44,8 +44,9 @@ def row_sizes(problem: FlatProblem, state: BarrierState, point: Point, sizes: Ar
     if not problem.num_eq:
         return rows
     # One variable's growth must not loosen an equality through the size it lends to the others.
-    own = jnp.maximum(jnp.abs(point.x), guess_scales(problem, state.start).variables)
-    eq_rows = norm(problem.eq_of(point.jacobian) * jnp.minimum(sizes, own)[None, :])
+    lent = jnp.minimum(sizes, guess_scales(problem, state.start).variables)
+    own, borrowed = (norm(problem.eq_of(point.jacobian) * a[None, :]) for a in (point.x, lent))
+    eq_rows = jnp.maximum(own, jnp.minimum(borrowed, state.eq_ceilings))
     return jnp.concatenate([rows[: 1 + problem.num_ineq], eq_rows])
 
 
@@ -106,7 +107,8 @@ def begin_stage(
     pinched = jnp.pad(scales.pinched, (0, slack.size - problem.num_ineq))
     reach = jnp.where(pinched, jnp.maximum(reach, state.merit.reach), reach)
     misses = jnp.abs(problem.eq_of(values))
-    eq_units = positive_or_one(jnp.maximum(problem.eq_of(rows), misses / 5))
+    eq_sizes = jnp.maximum(problem.eq_of(rows), misses / 5)
+    eq_units = positive_or_one(eq_sizes)
     # With a constant objective, any unit will do.
     unit = positive_or_one(jnp.maximum(rows[0], state.warm * scales.first_rows[0] * WARM_DISTANCE))
     nearness = jnp.where(state.warm, WARM_DISTANCE, jnp.ones_like(unit))
@@ -152,6 +154,9 @@ def begin_stage(
         purpose=count(TRIAL if knows_rows(problem, state) else SAME_POINT),
         warm=state.warm & (restoring | inherits),
         strayed=state.strayed & restoring,
+        eq_ceilings=jnp.where(
+            jnp.isinf(state.eq_ceilings) & (eq_sizes > 0), 100 * eq_sizes, state.eq_ceilings
+        ),
         base=point,
         merit=merit,
         duals=jnp.where((slack > 0) & (reach > 0), duals, 0),

@@ -52,6 +52,7 @@ class BarrierState(NamedTuple):
     proposal: Proposal
     purpose: Array
     start: Array  # (n,) where the solve began
+    eq_ceilings: Array  # (num_eq,) the most size that an equality may borrow from idle variables
     anchor: Array  # (n,) where this round began
     pressure: Array  # the first μ of the next stage that lowers f; 0 if there has been none
     warm: Array  # whether a nearby problem's scales and metric have yet to be tried
