@@ -45,10 +45,12 @@ def test_a_state_opens_whole_and_resumes_to_the_same_answer(name, case):
     assert_whole(solver.result(jg.State.from_arrays(result.state.to_arrays())), name)
 
     end = solver.result(solver.run(result.state))
-    assert end.success >= (old["end.status"] == jg.Status.KKT)
-    np.testing.assert_allclose(
-        end.fun, old["end.fun"], rtol=1e-3 if name == "float32" else 1e-6, atol=1e-9
-    )
+    room = (1e-3 if name == "float32" else 1e-6) * abs(old["end.fun"]) + 1e-9
+    assert end.fun <= old["end.fun"] + room
+    # Where that release stopped short of a certificate, a lower value is no fault.
+    if old["end.status"] == jg.Status.KKT:
+        assert end.success
+        assert end.fun >= old["end.fun"] - room
 
 
 @pytest.mark.parametrize("name", ["finished", pytest.param("kinks", marks=pytest.mark.slow)])

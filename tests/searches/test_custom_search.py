@@ -124,7 +124,7 @@ def test_with_an_accelerator():
     method = jg.Method(SAMPLING.search, jg.accelerators.barrier_bfgs())
     result = jg.minimize(fun, START, ineq=ineq, method=method, delta=DELTA, eps=EPS)
     check_solution(result)
-    assert result.fun == pytest.approx(2, abs=1e-6)
+    assert result.fun == pytest.approx(2, abs=DELTA * EPS)
 
 
 @pytest.mark.slow

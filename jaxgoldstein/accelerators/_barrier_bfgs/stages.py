@@ -171,7 +171,7 @@ def begin_stage(
 
 def eq_limits(problem: FlatProblem, scales: Scales) -> Array:
     """Tolerances grow with x. These do so only near a solution, and not while x runs away."""
-    return 100 * scales.eq_tolerances(problem)
+    return 10 * scales.eq_tolerances(problem)
 
 
 def _measure(
