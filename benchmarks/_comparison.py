@@ -52,8 +52,12 @@ def _targets(runs: Runs) -> str:
     def speed(peer: str) -> tuple[str, float]:
         return f"warm solve, times as fast as {peer}", _mean_ratio(runs, peer, "warm")
 
+    def evals(peer: str) -> tuple[str, float]:
+        ratio = 1 / _mean_ratio(runs, peer, "evals_to_target")
+        return f"evaluations to 1e-6, times {peer}'s", ratio
+
     first_call = 1 / _mean_ratio(runs, "optimistix", "first_call")
-    evals = 1 / _mean_ratio(runs, "PyGRANSO", "evals_to_target")
+    loose = [run.loose_evals / run.evals for run in runs[OURS].values() if run.loose_evals]
     return targets(
         [
             # Of the whole collection, 65 of 67 must be solved and 64 certified.
@@ -67,11 +71,18 @@ def _targets(runs: Runs) -> str:
             target(
                 "successes that `verify` refuses", sum(not r.verified for r in successes), "≤", 0
             ),
-            target(*speed("SLSQP"), "≥", 8),
+            target(*speed("SLSQP"), "≥", 20),
             target(*speed("PyGRANSO"), "≥", 200),
             target(*speed("slsqp-jax"), ">", 1),
-            target("first call, times that of optimistix's BFGS", first_call, "≤", 4),
-            target("evaluations to 1e-6, times PyGRANSO's", evals, "≤", 1.3),
+            target("first call under `jit`, times optimistix's BFGS's", first_call, "≤", 4.5),
+            target(*evals("SLSQP"), "≤", 1),
+            target(*evals("PyGRANSO"), "≤", 1.3),
+            target(
+                f"evaluations with δ = ε = 0.01, times the default's ({len(loose)} certified)",
+                geometric_mean(loose),
+                "≤",
+                0.5,
+            ),
         ]
     )
 

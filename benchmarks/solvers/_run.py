@@ -14,6 +14,7 @@ class Run(NamedTuple):
     evals_to_target: int | None = None  # the same, up to the first point that counts as solved
     time_to_target: float | None = None  # seconds to that point, for a loop in Python
     verified: bool | None = None  # whether `jg.verify` accepts the certificate
+    loose_evals: int | None = None  # with δ = ε = 0.01, if that solve is certified
 
     @property
     def solved(self) -> bool:

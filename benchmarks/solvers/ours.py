@@ -41,6 +41,7 @@ def run(problem: Problem) -> Run:
     solve = jax.jit(lambda x0, budget: minimize(problem, x0, max_evals=budget))
     result, first_call = timed(lambda: solve(start, DEFAULT_BUDGET))
     score, evals = scorer(problem)(result.x), int(result.num_evals)
+    loose = minimize(problem, start, delta=1e-2, eps=1e-2)
     return Run(
         score,
         status_name(result),
@@ -49,6 +50,7 @@ def run(problem: Problem) -> Run:
         evals,
         _evals_to_target(problem, partial(solve, start), evals) if score.solved() else None,
         verified=verified(problem, result),
+        loose_evals=int(loose.num_evals) if loose.success else None,
     )
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import norm, roundoff
+from jaxgoldstein._core.arrays import norm, positive_or_one, roundoff
 
 OBJECTIVE = -1  # the objective's number in a certificate's `rows`
 
@@ -87,8 +87,8 @@ class Scales(NamedTuple):
     pinched: Array  # (num_ineq,) inequalities that leave no interior, and so act as equalities
 
     def extent(self, x: Array) -> Array:
-        """The size of each variable at x. Near the origin, the start keeps it from vanishing."""
-        shrinkage = jnp.clip(jnp.max(jnp.abs(x)) / jnp.max(self.variables), 1e-3, 1)
+        """The size of each variable at x. If all are near 0, the start keeps it from vanishing."""
+        shrinkage = jnp.clip(jnp.max(jnp.abs(x) / positive_or_one(self.variables)), 1e-3, 1)
         return jnp.maximum(jnp.abs(x), shrinkage * self.variables)
 
     def slopes(self, x: Array, f: Array, gradient: Array) -> Array:
