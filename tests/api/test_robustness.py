@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgoldstein as jg
+from benchmarks import _planted
 from jaxgoldstein import Status
 
 SIZE = 5
@@ -92,3 +93,18 @@ def test_a_tolerance_below_rounding_stalls_promptly(float32):
     assert "float64" in result.message
     assert result.num_evals < 2000
     np.testing.assert_allclose(np.abs(result.x), 2**0.5, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "index"),
+    [
+        pytest.param("none", 107135, id="others settle while one variable grows"),
+        pytest.param("inequalities", 51386, id="the variable with the largest units stays near 0"),
+    ],
+)
+def test_a_start_of_zeros_with_unlike_units_is_no_false_success(kind, index):
+    problem = jax.tree.map(lambda a: a[index], _planted.draw(kind, 125_000, 0, np.float32))
+    status, _, error = jax.jit(_planted.solve, static_argnums=0)(kind, problem)
+    assert status == jg.Status.KKT
+    assert error < 1e-2
