@@ -179,7 +179,7 @@ def _measure(
 ) -> tuple[Scales, Array]:
     """The problem's scales at the point, and how far each variable is free to move."""
     x, gradient, scales = point.x, point.jacobian[0], state.proposal.scales
-    # While one variable grew, others may have settled, so that only an old gradient has their units.
+    # While one variable grew, others may have settled, and only an old gradient has their units.
     earlier = jnp.where(_has_outgrown(scales, x), jnp.abs(scales.gradient), 0)
     steepness = jnp.maximum(jnp.abs(gradient), earlier)
     variables = _units.variable_sizes(problem, state.start, x, point.values[0], steepness)
