@@ -114,7 +114,15 @@ class _Traced:
     """A function that JAX can trace. Calling it gives its value and Jacobian."""
 
     def __init__(self, fun: Any, args: Any, x0: np.ndarray) -> None:
-        traced = jax.make_jaxpr(lambda x: jnp.ravel(jnp.asarray(fun(x, *args))))(x0)
+        def attempt(x: jax.Array) -> jax.Array | None:
+            # If an exception ends a trace, JAX never frees the arrays that it had read.
+            with contextlib.suppress(Exception):
+                return jnp.ravel(jnp.asarray(fun(x, *args)))
+            return None
+
+        traced = jax.make_jaxpr(attempt)(x0)
+        if not traced.out_avals:
+            raise TypeError("JAX cannot trace this function.")
         jaxpr, reads = open_jaxpr(traced)
         # As constants, the arrays that it reads would be folded, which can take minutes.
         self._reads, self._last = jax.device_put(reads), (b"", None)

@@ -230,6 +230,7 @@ def test_problems_of_one_shape_share_a_solver_and_are_not_kept(compilations):
     result = solve(fun, [0, 0], args=(target,), jac=lambda x, target: np.sign(x - target))
     np.testing.assert_allclose(result.x, target, atol=1e-6)
     assert compilations == []
+    solve(fun, [0, 0], args=(target,), options={"maxiter": 1})  # it fails to trace, half way
     references = [weakref.ref(fun), weakref.ref(target)]
     del fun, target
     gc.collect()
