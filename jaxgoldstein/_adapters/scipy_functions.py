@@ -120,10 +120,9 @@ class _Traced:
                 return jnp.ravel(jnp.asarray(fun(x, *args)))
             return None
 
-        traced = jax.make_jaxpr(attempt)(x0)
-        if not traced.out_avals:
+        jaxpr, reads = open_jaxpr(jax.make_jaxpr(attempt)(x0))
+        if not jaxpr.outvars:
             raise TypeError("JAX cannot trace this function.")
-        jaxpr, reads = open_jaxpr(traced)
         # As constants, the arrays that it reads would be folded, which can take minutes.
         self._reads, self._last = jax.device_put(reads), (b"", None)
 
