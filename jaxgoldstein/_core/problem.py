@@ -107,10 +107,13 @@ class Scales(NamedTuple):
         share = jnp.where(self.pinched, -closeness(self.rows), 4 * roundoff(self.rows))
         return share.astype(self.rows.dtype) * problem.ineq_of(self.rows)
 
+    def inexact(self, problem: FlatProblem) -> Array:
+        """(num_values − 1,) which constraints are met only to a tolerance."""
+        return jnp.concatenate([self.pinched, jnp.ones(problem.num_eq, bool)])
+
     def tolerances(self, problem: FlatProblem) -> Array:
         """(num_values − 1,) how far each constraint may be missed: 0 if it has an interior."""
-        loose = jnp.concatenate([self.pinched, jnp.ones(problem.num_eq, bool)])
-        return jnp.where(loose, closeness(self.rows) * self.rows[1:], 0)
+        return jnp.where(self.inexact(problem), closeness(self.rows) * self.rows[1:], 0)
 
     def eq_tolerances(self, problem: FlatProblem) -> Array:
         return closeness(self.rows) * problem.eq_of(self.rows)

@@ -86,9 +86,8 @@ def _with(
 def _tolerances(problem: FlatProblem, run: Run, scales: Scales) -> Array:
     (x, values, violation), tolerances = run.best, scales.tolerances(problem)
     # The scales have moved a little since x was accepted under them.
-    loose = jnp.concatenate([scales.pinched, jnp.ones(problem.num_eq, bool)])
     misses = excesses(problem, values)
-    misses += jnp.where(loose, 4 * roundoff(x) * scales.rows[1:], 0)
+    misses += jnp.where(scales.inexact(problem), 4 * roundoff(x) * scales.rows[1:], 0)
     return jnp.where(violation == 0, jnp.maximum(tolerances, 2 * misses), tolerances)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import roundoff, select
+from jaxgoldstein._core.problem import closeness
 from jaxgoldstein._jax.leaves import Frozen
 from jaxgoldstein._training.duals import Duals
 from jaxgoldstein._training.model import Leaves, Model, Shapes
@@ -69,8 +70,7 @@ def judge(job: Job, x: Leaves, values: Array, duals: Duals) -> Point:
     # Rounding errors grow with the terms of a sum, and with each parameter's own effect.
     scales = duals.spread + duals.growths[1:] + 4 * size * duals.slopes[1:]
     is_ineq, ulp = jnp.arange(scales.size) < job.num_ineq, roundoff(values)
-    # Equalities are met as closely as in `minimize`.
-    tolerances = jnp.where(is_ineq, 32 * ulp, max(1e-9, 50 * ulp)) * scales
+    tolerances = jnp.where(is_ineq, 32 * ulp, closeness(values)) * scales
     misses = jnp.abs(one_sided(values[1:], job.num_ineq))
     worst = jnp.max(jnp.where(is_ineq | (misses > tolerances), misses, 0), initial=0)
     is_finite = jnp.isfinite(values[0]) & jnp.isfinite(size) & ~jnp.any(jnp.isnan(values))

@@ -4,17 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from certifying import certified
 from scipy.optimize import linprog
 
 import jaxgoldstein as jg
 from jaxgoldstein import Status
-
-
-def certified(fun, x0, **problem):
-    result = jg.minimize(fun, x0, **problem)
-    assert result.status == Status.KKT, result
-    assert jg.verify(result, fun, **problem)
-    return result
 
 
 def duration(z):

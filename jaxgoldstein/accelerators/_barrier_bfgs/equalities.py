@@ -26,19 +26,18 @@ def model_merit(problem: FlatProblem, state: BarrierState) -> Merit:
     least = jnp.maximum(0.3 * merit.eq_units, 1.01 * misses / merit.funnel)
     units = jnp.maximum(problem.eq_of(rows), least)
     units = jnp.where(problem.eq_of(rows) + misses > 0, units, merit.eq_units)
-    pull = _slope(state) + jnp.max(jnp.abs(merit.nu) * units)
+    slope, force = _slope(state), jnp.max(jnp.abs(merit.nu) * units)
+    pull = slope + force
+    matching = pull / jnp.max(misses / units)  # the penalty whose force equals that pull
     # The penalty must also outweigh the metric's own curvature across each equality.
     give = state.metric.give(problem.eq_of(state.base.jacobian) / units[:, None])
-    rho = MOST_FORCE * jnp.maximum(
-        pull / jnp.max(misses / units), 1 / jnp.min(jnp.where(give > 0, give, jnp.inf))
-    )
+    rho = MOST_FORCE * jnp.maximum(matching, 1 / jnp.min(jnp.where(give > 0, give, jnp.inf)))
     least_curvature = jnp.where(jnp.max(give) > 0, 1 / jnp.max(give), 0)
     # Beyond this, the rounding of c + Jd would swamp ν.
     cap = roundoff(rows) ** -STIFFEST * (pull + least_curvature)
     # If the equalities leave the barrier no interior, ν grows as μ/c. So c must wait for μ.
-    waits = jnp.max(jnp.abs(merit.nu) * units) > SUSPECT_FORCE * _slope(state)
-    waits &= dot(jnp.abs(merit.nu), misses) < 10 * merit.mu
-    cap = jnp.where(waits, jnp.minimum(cap, pull / jnp.max(misses / units)), cap)
+    waits = (force > SUSPECT_FORCE * slope) & (dot(jnp.abs(merit.nu), misses) < 10 * merit.mu)
+    cap = jnp.where(waits, jnp.minimum(cap, matching), cap)
     model = merit._replace(rho=jnp.minimum(rho, cap), eq_units=units)
     return select(merit.restoring, merit, model)
 
