@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._core.arrays import huge
+from jaxgoldstein._core.arrays import roundoff
 from jaxgoldstein.oracles._kinks.sites import Reader, Value, derived, smooth
-from jaxgoldstein.oracles._kinks.slopes import Ball, Interval
+from jaxgoldstein.oracles._kinks.slopes import Ball, Interval, with_derivative_of
 from jaxgoldstein.oracles._tape import Step, is_real, value_of
 
 _KEEP_SIGN = frozenset(
@@ -37,7 +37,7 @@ def clamp(reader: Reader, step: Step) -> list[Any]:
 
 
 def better(reader: Reader, a: Any, b: Any, *, sign: int) -> Any:
-    """max(a, b) = a + max(b − a, 0), or with the sign −1 the minimum."""
+    """max(a, b), or with the sign −1 the minimum."""
     a, b = (a, b) if isinstance(a, Value) else (b, a)
     if not isinstance(a, Value):
         return (jnp.maximum if sign > 0 else jnp.minimum)(a, b)
@@ -49,10 +49,21 @@ def better(reader: Reader, a: Any, b: Any, *, sign: int) -> Any:
     if limit == 0:
         kink = reader.mark(Interval(0), sign * first, [a])
         return derived(sign * kink.value, [kink])
-    if limit is None and not isinstance(b, Value):
-        second = jnp.where(second == -sign * np.inf, -sign * huge(first) ** 0.3, second)
-    kink = reader.mark(Interval(0), sign * (second - first), [a, b])
-    return derived(first + sign * kink.value, [kink])
+    return _either(reader, a, b, sign, (jnp.maximum if sign > 0 else jnp.minimum)(first, second))
+
+
+def _either(reader: Reader, a: Any, b: Any, sign: Any, exact: Array) -> Value:
+    """`exact`, which is a + sign·max(z, 0) for z = sign·(b − a).
+
+    That sum has the right derivative, but loses b if |a| ≫ |b|. So the value is `exact` itself,
+    plus whatever a stand-in for the kink adds beyond the rounding of z.
+    """
+    first, second = (jnp.broadcast_to(jnp.asarray(value_of(c), exact.dtype), exact.shape) for c in (a, b))
+    z = sign * (second - first)
+    kink = reader.mark(Interval(0), z, [a, b])
+    added = kink.value - jnp.maximum(z, 0)
+    added = jnp.where(jnp.abs(added) > 4 * roundoff(z) * jnp.maximum(z, 0), added, 0)
+    return derived(with_derivative_of(first + sign * kink.value, exact + sign * added), [kink])
 
 
 def without_kink(reader: Reader, a: Value) -> Value:
@@ -85,7 +96,7 @@ def select(reader: Reader, step: Step) -> list[Any]:
 
 
 def _as_kink(reader: Reader, test: Any, if_false: Any, if_true: Any) -> Value | None:
-    """where(z > 0, b + k·z, b) is b + k·max(z, 0)."""
+    """where(z > 0, b + k·z, b) is the larger branch if k > 0, and otherwise the smaller."""
     origin = test.origin if isinstance(test, Value) else None
     if origin is None or origin.name not in ("gt", "ge", "lt", "le"):
         return None
@@ -108,8 +119,8 @@ def _as_kink(reader: Reader, test: Any, if_false: Any, if_true: Any) -> Value | 
     # The two branches must meet where z is zero.
     if change.offset != (k * offset if isinstance(k, float) else 0 if offset == 0 else None):
         return None
-    kink = reader.mark(Interval(0), z.slope * z.base.value + offset, [z.base])
-    return derived(value_of(if_false) + k * kink.value, [kink, if_false])
+    exact = jnp.where(test.value, value_of(if_true), value_of(if_false))
+    return _either(reader, if_false, if_true, jnp.where(k < 0, -1, 1).astype(exact.dtype), exact)
 
 
 class _Line(NamedTuple):

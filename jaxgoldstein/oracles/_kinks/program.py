@@ -14,7 +14,7 @@ from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._jax.jaxprs import all_equations, open_jaxpr, scan_parts
 from jaxgoldstein.oracles._kinks.sites import Site
-from jaxgoldstein.oracles._kinks.slopes import Slopes
+from jaxgoldstein.oracles._kinks.slopes import Slopes, finite, with_derivative_of
 from jaxgoldstein.oracles._tape import Jumps, Step, Tape
 
 # (the set of slopes, z, what was given for the site) -> (the kinks' values, anything to report)
@@ -131,8 +131,12 @@ class _Visit:
         if site.slopes is None:
             self.reports[site.name] = lax.stop_gradient(z).astype(self.dtype)
             return [z]
-        given = self.given[site.name]
-        value, self.reports[site.name] = self.stand_in(site.slopes, z.astype(self.dtype), given)
+        slopes, given, wide = site.slopes, self.given[site.name], z.astype(self.dtype)
+        value, self.reports[site.name] = self.stand_in(slopes, finite(wide), given)
+        # What is not finite stays so, unless it is a −∞ that the kink passes over.
+        spoils = jnp.where(jnp.isfinite(wide), 0, wide)
+        spoilt = slopes.total(spoils) if len(slopes.axes) > 1 else slopes.value(spoils)
+        value = with_derivative_of(value, jnp.where(spoilt == 0, value, spoilt))
         return [value.astype(z.dtype)]
 
     def _scan(self, tape: Tape, step: Step) -> list[Any]:

@@ -8,15 +8,33 @@ import dataclasses
 import functools
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import count, positive_or_one, roundoff
-from jaxgoldstein._jax.control import while_loop
+from jaxgoldstein._core.arrays import count, huge, positive_or_one, roundoff
+from jaxgoldstein._jax.control import varying_with, while_loop
 
 MAX_SHIFTS = 100  # each halves the interval or is Newton's, so this is past any float's digits
 
 _product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+@jax.custom_jvp
+def with_derivative_of(other: Array, value: Array) -> Array:
+    """`value`, to the last bit, but differentiated as `other` is."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _derivative_of_other(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_derivative_of(*primals), tangents[0]
+
+
+def finite(z: Array) -> Array:
+    """z, with a large number for ±∞, so that a slope of 0 cancels it. ∞ − ∞ counts as a tie."""
+    large = jnp.where(jnp.isnan(z), 0, jnp.sign(z)) * (huge(z) / 16)
+    return with_derivative_of(z, jnp.where(jnp.isfinite(z), z, large))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +74,7 @@ class Interval(Slopes):
     axes = ()
 
     def value(self, z: Array) -> Array:
-        return jnp.where(z > 0, z, self.low * z)
+        return jnp.where(z <= 0, self.low * z if self.low else 0, z)
 
     def project(self, w: Array) -> Array:
         return _clip(w, self.low)
@@ -69,12 +87,14 @@ class Ball(Slopes):
     axes = (0,)
 
     def value(self, z: Array) -> Array:
-        squares = self.total(z * z)
-        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        # `hypot` and a complex `abs` do not square their way to overflow, so neither may this.
+        peak = positive_or_one(lax.stop_gradient(jnp.max(jnp.abs(finite(z)), axis=0)))
+        squares = self.total((z / self.spread(peak)) ** 2)
+        return peak * jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
     def project(self, w: Array) -> Array:
-        squares = self.total(w * w)
-        return w / self.spread(jnp.sqrt(jnp.where(squares > 1, squares, 1)))
+        length = self.value(w)
+        return w / self.spread(jnp.where(length > 1, length, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,17 +160,20 @@ def _share(w: Array, k: int, at_most: bool) -> Array:
     """clip(w − τ, 0, 1) along axis 0, with τ such that it sums to k, or to `at_most` k."""
     if at_most and k >= len(w):
         return _clip(w, 0)
-    shift = _find_shift(lax.stop_gradient(w), k)
-    shifted = w - shift[None]
-    # The last Newton step restores the digits that a large τ costs, and carries the derivative.
+    # τ is within 1 below the k-th largest entry. Measured from there, no other entry's size matters.
+    fixed = lax.stop_gradient(w)
+    pivot = jnp.max(fixed, axis=0) if k == 1 else lax.top_k(jnp.moveaxis(fixed, 0, -1), k)[0][..., -1]
+    shift = _find_shift(fixed - pivot[None], k)
+    shifted = (w - pivot[None]) - shift[None]
+    # The last Newton step carries the derivative.
     free = (shifted > 0) & (shifted < 1)
     excess = jnp.sum(_clip(shifted, 0), axis=0) - k
     shifted -= jnp.where(free, (excess / positive_or_one(free.sum(0).astype(w.dtype)))[None], 0)
-    return _clip(jnp.where(at_most & (shift <= 0)[None], w, shifted), 0)
+    return _clip(jnp.where(at_most & (pivot + shift <= 0)[None], w, shifted), 0)
 
 
 def _find_shift(w: Array, k: int) -> Array:
-    """Newton's method on the piecewise linear sum, kept within a bracket."""
+    """Newton's method on the piecewise linear sum, kept within a bracket around [−1, 0]."""
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         number, _, shift, low, high = carry
@@ -164,8 +187,8 @@ def _find_shift(w: Array, k: int) -> Array:
         wrong &= following != shift
         return number + 1, wrong, jnp.where(wrong, following, shift), low, high
 
-    top = jnp.max(w, axis=0)
-    first: Any = (count(0), jnp.ones_like(top, bool), top - 1, jnp.min(w, axis=0) - 2, top)
+    zero = jnp.zeros_like(w[0])
+    first: Any = varying_with((count(0), zero == 0, zero - 1, zero - 2, zero), w)
     return while_loop(lambda c: (c[0] < MAX_SHIFTS) & jnp.any(c[1]), improve, first)[2]
 
 
