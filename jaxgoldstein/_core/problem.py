@@ -11,7 +11,6 @@ from jax import Array
 from jaxgoldstein._core.arrays import norm, positive_or_one, roundoff
 
 OBJECTIVE = -1  # the objective's number in a certificate's `rows`
-UNSEEN_SHARE = 0.02  # of |f|. At a smooth minimum the error is then about its square.
 
 
 @jax.tree_util.register_dataclass
@@ -94,11 +93,14 @@ class Scales(NamedTuple):
     rows: Array  # (num_values,) how much each value changes when x moves by its extent
     first_rows: Array  # the same, at the first feasible point
     pinched: Array  # (num_ineq,) inequalities that leave no interior, and so act as equalities
+    origin: Array  # (n,) 0, but for a variable whose distance from 0 is an offset and no size
+    offsets: Array  # (num_values,) as `rows`, for a move by `origin`: it only adds to the rounding
 
     def extent(self, x: Array) -> Array:
         """The size of each variable at x. If all are near 0, the start keeps it from vanishing."""
-        shrinkage = jnp.clip(jnp.max(jnp.abs(x) / positive_or_one(self.variables)), 1e-3, 1)
-        return jnp.maximum(jnp.abs(x), shrinkage * self.variables)
+        own = jnp.abs(x - self.origin)
+        shrinkage = jnp.clip(jnp.max(own / positive_or_one(self.variables)), 1e-3, 1)
+        return jnp.maximum(own, shrinkage * self.variables)
 
     def slopes(self, x: Array, f: Array, gradient: Array) -> Array:
         """(2,) the size of f's gradient near x: plain, and with each variable in its own units.
@@ -115,22 +117,10 @@ class Scales(NamedTuple):
         now = jnp.where(first > 0, jnp.minimum(now, most), now)
         return jnp.maximum(now, jnp.minimum(first, level))
 
-    def unseen_gain(self, x: Array, f: Array, slope: Array) -> Array:
-        """The most of f that a certificate with the default ε may leave room to gain.
-
-        ε follows f's steepest term, whose `slope` is in the variables' own units. Beside a steep
-        penalty that could excuse all of f, which is right only if f is 0 as far as rounding shows.
-        """
-        extent = self.extent(x)
-        change = jnp.maximum(slope * jnp.max(extent), norm(extent * self.gradient))
-        rounding = roundoff(x) ** 0.75 * change
-        share = jnp.maximum(UNSEEN_SHARE * jnp.abs(f), rounding)
-        return jnp.where(jnp.abs(f) <= 2 * rounding, jnp.inf, share)
-
     def margins(self, problem: FlatProblem) -> Array:
         """Slack that keeps an inequality met when another compilation rounds it differently."""
-        share = jnp.where(self.pinched, -closeness(self.rows), 4 * roundoff(self.rows))
-        return share.astype(self.rows.dtype) * problem.ineq_of(self.rows)
+        rounding = 4 * roundoff(self.rows) * problem.ineq_of(self.rows + self.offsets)
+        return jnp.where(self.pinched, -problem.ineq_of(self._closeness()), rounding)
 
     def inexact(self, problem: FlatProblem) -> Array:
         """(num_values − 1,) which constraints are met only to a tolerance."""
@@ -138,10 +128,13 @@ class Scales(NamedTuple):
 
     def tolerances(self, problem: FlatProblem) -> Array:
         """(num_values − 1,) how far each constraint may be missed: 0 if it has an interior."""
-        return jnp.where(self.inexact(problem), closeness(self.rows) * self.rows[1:], 0)
+        return jnp.where(self.inexact(problem), self._closeness()[1:], 0)
 
     def eq_tolerances(self, problem: FlatProblem) -> Array:
-        return closeness(self.rows) * problem.eq_of(self.rows)
+        return problem.eq_of(self._closeness())
+
+    def _closeness(self) -> Array:
+        return closeness(self.rows) * self.rows + 8 * roundoff(self.rows) * self.offsets
 
 
 def closeness(like: Array) -> float:
@@ -159,7 +152,16 @@ def guess_scales(problem: FlatProblem, x: Array) -> Scales:
     peak = jnp.max(jnp.abs(x))
     variables = jnp.broadcast_to(jnp.where(peak > 0, peak, 1), x.shape)
     rows = jnp.zeros(problem.num_values, x.dtype)
-    return Scales(variables, jnp.zeros_like(x), rows, rows, jnp.zeros(problem.num_ineq, bool))
+    zeros, pinched = jnp.zeros_like(x), jnp.zeros(problem.num_ineq, bool)
+    return Scales(variables, zeros, rows, rows, pinched, zeros, rows)
+
+
+def is_same(values: Array, others: Array, scales: Scales) -> Array:
+    """Whether two evaluations at one point differ by no more than another order of rounding."""
+    ulp = roundoff(values)
+    sizes = jnp.abs(values) + scales.rows + ulp**0.25 * (scales.first_rows + scales.offsets)
+    room = ulp**0.5 * jnp.where(sizes > 0, sizes, 1)
+    return jnp.all((values == others) | ((jnp.abs(values - others) <= room) & (room < jnp.inf)))
 
 
 def excesses(problem: FlatProblem, values: Array) -> Array:

@@ -87,7 +87,9 @@ def _tolerances(problem: FlatProblem, run: Run, scales: Scales) -> Array:
     (x, values, violation), tolerances = run.best, scales.tolerances(problem)
     # The scales have moved a little since x was accepted under them.
     misses = excesses(problem, values)
-    misses += jnp.where(scales.inexact(problem), 4 * roundoff(x) * scales.rows[1:], 0)
+    misses += jnp.where(
+        scales.inexact(problem), 4 * roundoff(x) * (scales.rows + scales.offsets)[1:], 0
+    )
     return jnp.where(violation == 0, jnp.maximum(tolerances, 2 * misses), tolerances)
 
 

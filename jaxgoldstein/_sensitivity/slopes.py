@@ -89,7 +89,7 @@ def _read(
     assert kinks is not None
     duals = Duals(program.split(kinks.slopes), jnp.concatenate([jnp.ones(1, x.dtype), ineq, eq]))
     forces = jnp.concatenate([lower, upper]) if problem.bounded else x[:0]
-    units = measure(program, problem, x, sizes, count(0))
+    units = measure(program, problem, x, sizes, scales.origin, count(0))
     # At a smooth minimum, f's gradient says nothing of its curvature.
     unit = positive_or_one(
         jnp.maximum(scales.rows[0], resolution(x) ** 0.25 * scales.first_rows[0])

@@ -4,9 +4,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import default_tolerance, noise, norm, positive_or_one, roundoff
+from jaxgoldstein._core.arrays import (
+    default_tolerance,
+    noise,
+    norm,
+    positive_or_one,
+    roundoff,
+    select,
+)
 from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
 from jaxgoldstein.oracles._linearize import linearize
+
+OFFSET_POWER = 1 / 7  # a size is an offset once it costs this share of the digits
+RADIUS_ULPS = 30
 
 
 def variable_sizes(
@@ -29,6 +39,14 @@ def variable_sizes(
     return within_widths(problem, sizes)
 
 
+def measured_anew(
+    problem: FlatProblem, scales: Scales, start: Array, x: Array, f: Array, gradient: Array
+) -> Array:
+    """`variable_sizes`, from the origin. Once that has moved, the start is no guide."""
+    start = jnp.where(jnp.any(scales.origin != 0), x - scales.origin, start)
+    return variable_sizes(problem, start, x - scales.origin, f, gradient)
+
+
 def sizes_in_hindsight(scales: Scales, start: Array, x: Array, gradient: Array) -> Array:
     """The sizes, cut where the answer x shows that the guess at the start was too large.
 
@@ -40,6 +58,35 @@ def sizes_in_hindsight(scales: Scales, start: Array, x: Array, gradient: Array) 
     effect = jnp.maximum(effect, jnp.min(jnp.where(steepness > 0, extent * steepness, jnp.inf)))
     too_large = extent * steepness > 3 * effect
     return jnp.where(too_large, effect / steepness, scales.variables)
+
+
+def without_offsets(
+    scales: Scales, start: Array, x: Array, steepness: Array, level: Array
+) -> tuple[Scales, Array]:
+    """The scales with their origin moved to x, if some sizes are offsets; and whether they are.
+
+    A variable's *effect* is its size times its `steepness`. Large units leave that as it is. An
+    effect far above both the `level` of f and the other variables' effects marks an offset, such as
+    a time since 1970, or a size borrowed from one.
+    """
+    extent, known = scales.extent(x), steepness > 0
+    # A variable that has not moved shows no size. A unit is assumed, which errs on the strict side.
+    travel = jnp.maximum(jnp.abs(x - start), jnp.minimum(extent, 1))
+    logs = jnp.log(jnp.where(known, jnp.minimum(travel, extent) * steepness, 1))
+
+    def mean_of(chosen: Array) -> Array:
+        return jnp.sum(jnp.where(chosen, logs, 0)) / jnp.maximum(jnp.sum(chosen), 1).astype(x.dtype)
+
+    typical = jnp.exp(mean_of(known & (logs <= mean_of(known) + 1)))
+    sizes = jnp.minimum(extent, jnp.maximum(typical, level) / steepness)
+    sizes = jnp.where(
+        known, sizes, jnp.minimum(extent, jnp.maximum(jnp.abs(x), jnp.max(known * sizes)))
+    )
+    # The default δ must still span this many units in the last place.
+    sizes = jnp.maximum(sizes, RADIUS_ULPS * roundoff(x) / default_tolerance(x) * jnp.abs(x))
+    has_offsets = jnp.any(known & (extent > roundoff(x) ** -OFFSET_POWER * sizes))
+    moved = scales._replace(variables=sizes, origin=x - jnp.clip(x, -sizes, sizes))
+    return select(has_offsets, moved, scales), has_offsets
 
 
 def noticeable(problem: FlatProblem, sizes: Array, jacobian: Array) -> Array:
@@ -58,14 +105,17 @@ def within_widths(problem: FlatProblem, sizes: Array) -> Array:
     return jnp.where(upper > lower, jnp.minimum(sizes, upper - lower), sizes)
 
 
-def sampled_row_sizes(problem: FlatProblem, x: Array, extent: Array, seed: Array) -> Array:
-    """The norms of the Jacobian's rows, to a small factor, from slopes along four directions."""
+def sampled_row_sizes(problem: FlatProblem, x: Array, extents: list[Array], seed: Array) -> Array:
+    """For each extent, the norms of the Jacobian's rows, from slopes along four directions."""
 
-    def slopes(index: Array) -> Array:
-        direction = extent * jnp.sign(noise(x, seed + index))
-        return linearize(problem.values, x, direction).slope  # type: ignore[return-value]
+    def row_sizes(extent: Array) -> Array:
+        def slopes(index: Array) -> Array:
+            direction = extent * jnp.sign(noise(x, seed + index))
+            return linearize(problem.values, x, direction).slope  # type: ignore[return-value]
 
-    sizes = norm(jax.vmap(slopes, out_axes=1)(jnp.arange(4, dtype=seed.dtype))) / 2
+        return norm(jax.vmap(slopes, out_axes=1)(jnp.arange(4, dtype=seed.dtype))) / 2
+
+    sizes = jax.vmap(row_sizes)(jnp.stack(extents))
     return jnp.where(jnp.isfinite(sizes), sizes, 0)
 
 

@@ -83,7 +83,9 @@ def test_a_smoothed_kink_stays_within_its_width_of_the_original(name):
     def smoothed(x, c):
         problem, x, _ = state_problem(function, x, (c,), None, None, None, False).flatten()
         program = read_kinks(problem, x)
-        given = list(zip(program.zeros(x), [1 / width + a for a in program.outer_zeros(x)], strict=True))
+        given = list(
+            zip(program.zeros(x), [1 / width + a for a in program.outer_zeros(x)], strict=True)
+        )
         return program.run(problem, x, lambda s, z, rest: envelope(s, z, *rest), given).values[0]
 
     x, c = operands(np.float64)

@@ -1,7 +1,7 @@
 """Checks a certificate of slopes, in memory proportional to the variables and the kinks."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgoldstein._api.checks.verification import (
     Verification,
@@ -11,18 +11,25 @@ from jaxgoldstein._api.checks.verification import (
     misshapen,
 )
 from jaxgoldstein._core.arrays import (
+    count,
     norm,
+    one_hot,
     roundoff,
 )
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._core.status import Status
+from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.certificate import (
     certify_by_slopes,
 )
 from jaxgoldstein._output.result import Result
+from jaxgoldstein.oracles import _descent
 from jaxgoldstein.oracles._kinks import bound
 from jaxgoldstein.oracles._kinks.bound import Duals, Lagrangian, Proof
 from jaxgoldstein.oracles._kinks.read import read_kinks
+
+NUM_STEPS = 48  # downhill
+MAX_AXES = 256  # variables that are then moved one at a time
 
 
 def check_slopes(problem: FlatProblem, x: Array, claim: Result) -> Verification:
@@ -38,7 +45,8 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result) -> Verification:
 
     here, product = lagrangian.read_with_curvature(x)
     found = lagrangian.probe_all(x, here, kinks.radius)
-    slack = bound.slack_cost(problem, x, here.values, duals.weights, forces)
+    values = problem.values(x)
+    slack = bound.slack_cost(problem, x, values, duals.weights, forces)
     length, curvature = (
         norm(bound.with_bounds(here.gradient, forces)),
         bound.negative_curvature(product, x),
@@ -51,18 +59,48 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result) -> Verification:
     signs = jnp.all(ineq >= 0) & jnp.all(forces >= 0)
     for ours, theirs in zip(slopes, given, strict=True):
         signs &= agree(ours, theirs, roundoff(x) ** 0.5)
+    pushes = bound.with_bounds(jnp.zeros_like(x), forces)
+    tried = _try_to_refute(
+        problem, _descent.Claim(x, values, duals.weights, pushes, kinks.radius, stated.eps)
+    )
+    point = check_point(problem, x, values, claim, norm(tried.steepest))
+    # The bound is for the rewritten program, which must be the user's function.
+    point["value"] &= check_point(problem, x, here.values, claim, norm(tried.steepest))["value"]
+    is_resolved = (kinks.radius > 0) & (kinks.radius >= bound.least_radius(x))
     room = stated.eps / 4
     checks = {
         "status": claim.status == Status.KKT,
-        **check_point(problem, x, here.values, claim, jnp.zeros_like(length)),
+        **point,
         "weights": signs,
-        "radius": (kinks.radius > 0) & (kinks.radius <= stated.delta) & jnp.isfinite(stated.delta),
+        "radius": is_resolved & (kinks.radius <= stated.delta) & jnp.isfinite(stated.delta),
         "active": slack <= stated.eps * kinks.radius,
         "gradients": agree(length, kinks.length, room),
         "stationary": (derived.kkt_residual <= stated.eps) & jnp.isfinite(stated.eps),
+        "descent": ~tried.is_refuted,
         "figures": agree(derived.gamma0, stated.gamma0)
         & agree(derived.kkt_residual, stated.kkt_residual, room)
         & agree(derived.residual, stated.residual, room * derived.gamma0)
         & agree(derived.eta, stated.eta, derived.eta / 2),
     }
     return concluded(checks, kinks.radius, derived)
+
+
+def _try_to_refute(problem: FlatProblem, claim: _descent.Claim) -> _descent.Attempts:
+    """Step downhill. Then move the likeliest variables one by one, each off any bound."""
+    x, (lower, upper) = claim.x, problem.box(claim.x)
+    inward = (x - lower < claim.radius).astype(x.dtype) - (upper - x < claim.radius)
+    num_axes = min(x.size, MAX_AXES)
+
+    def attempt(
+        index: Array, carry: tuple[_descent.Attempts, Array]
+    ) -> tuple[_descent.Attempts, Array]:
+        tried, untried = carry
+        signs = jnp.where(inward != 0, inward, -jnp.sign(tried.zeta))
+        promise = jnp.where(untried, -signs * tried.zeta, -jnp.inf)
+        axis = one_hot(jnp.argmax(promise), x.size) & (index >= NUM_STEPS)
+        step = _descent.downhill(problem, claim, tried, index)
+        step = jnp.where(index < NUM_STEPS, step, jnp.where(axis, claim.radius * signs, 0))
+        return _descent.attempt(problem, claim, tried, step), untried & ~axis
+
+    start = varying_with((_descent.no_attempts(x), jnp.ones(x.size, bool)), claim)
+    return lax.fori_loop(count(0), count(NUM_STEPS + num_axes), attempt, start)[0]

@@ -22,10 +22,11 @@ _CHECKS = {
     "feasible": "x is feasible",
     "value": "`fun` is the objective at x",
     "weights": "the weights have the right signs, and sum to 1",
-    "radius": "every witness is within `delta` of x",
+    "radius": "every witness is within `delta` of x, and a radius for slopes is above rounding",
     "active": "every constraint with a weight is nearly active",
     "gradients": "the stored gradients are the functions' own",
     "stationary": "the residual is at most `eps`",
+    "descent": "no point that was tried nearby is lower than the certificate allows",
     "figures": "the certificate's figures and the multipliers follow from the witnesses",
 }
 
@@ -65,7 +66,8 @@ class Verification(NamedTuple):
 
 
 def concluded(checks: dict[str, Array], radius: Array, derived: Certificate) -> Verification:
-    checks = {"shapes": jnp.ones((), bool)} | checks
+    """Witnesses are a whole proof, and so need no test of descent."""
+    checks = dict.fromkeys(["shapes", "descent"], jnp.ones((), bool)) | checks
     ok = jnp.all(jnp.stack([checks[name] for name in _CHECKS]))
     return Verification(ok, checks, radius, derived.residual, derived.kkt_residual)
 

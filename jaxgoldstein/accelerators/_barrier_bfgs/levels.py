@@ -20,6 +20,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.state import (
 from jaxgoldstein.accelerators._base import Proposal
 
 MAX_LEVELS = 40
+ROUNDING_ULPS = 20  # a gain of one is then negligible, and the least μ is two
 
 
 def review(
@@ -60,8 +61,11 @@ def _floors(problem: FlatProblem, state: BarrierState) -> tuple[Array, Array, Ar
     """A gain that is lost in rounding, the least μ, and the μ from which a level is the last."""
     merit, value = state.merit, state.bracket.value
     eps = roundoff(value)
-    size = jnp.where(merit.restoring, jnp.maximum(value, 100 * eps**1.25), worth_of(state))
-    floor = eps**0.75 * size
+    # One steep term sets `worth_of`, so beyond f's own size only rounding ends the descent.
+    worth, offset = worth_of(state), state.proposal.scales.offsets[0]
+    rounding = ROUNDING_ULPS * eps**0.25 * (worth + offset)
+    worth = jnp.maximum(jnp.minimum(worth, jnp.abs(state.base.values[0])), rounding)
+    floor = eps**0.75 * jnp.where(merit.restoring, jnp.maximum(value, 100 * eps**1.25), worth)
     if linearises(problem, state):
         floor += jnp.where(merit.restoring, 0, eps**1.5 * merit.rho)  # the penalty's own rounding
     # A smaller μ would draw x into the margin that keeps an iterate feasible under rounding.

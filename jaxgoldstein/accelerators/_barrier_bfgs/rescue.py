@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, select
+from jaxgoldstein._core.arrays import count, default_tolerance, dot, positive_or_one, select
 from jaxgoldstein._core.problem import FlatProblem, closeness, excesses
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._barrier_bfgs.stages import row_sizes
+from jaxgoldstein.accelerators._barrier_bfgs.stages import with_rows
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
     NEW_STAGE,
     BarrierState,
@@ -27,11 +27,19 @@ def _review_sizes(problem: FlatProblem, state: BarrierState) -> BarrierState:
     """Tolerances follow the sizes. If those were far too large, the answer is rough: go again."""
     scales, base = state.proposal.scales, state.base
     sizes = _units.sizes_in_hindsight(scales, state.start, base.x, base.jacobian[0])
-    resized = scales._replace(variables=sizes)
+    # A constraint's gradient counts as much as f's.
+    pulls = jnp.abs(base.jacobian).at[0].max(jnp.abs(scales.gradient))
+    effects = dot(pulls, scales.extent(base.x))
+    steepness = dot(positive_or_one(effects[0]) / positive_or_one(effects), pulls)
+    # f may be mostly a constant, so a small share of it is taken for its level.
+    level = default_tolerance(sizes) ** 0.5 * jnp.abs(base.values[0])
+    resized, has_offsets = _units.without_offsets(
+        scales._replace(variables=sizes), state.start, base.x, steepness, level
+    )
     error = jnp.max(scales.extent(base.x) / resized.extent(base.x))
-    is_rough = error * default_tolerance(sizes) > 1e-3
+    is_rough = has_offsets | (error * default_tolerance(sizes) > 1e-3)
     if knows_rows(problem, state):
-        resized = resized._replace(rows=row_sizes(problem, state, base, resized.extent(base.x)))
+        resized = with_rows(problem, state, resized, base, resized.extent(base.x))
     resized = resized._replace(first_rows=scales.first_rows / error)
     return state._replace(
         proposal=state.proposal._replace(x=base.x, scales=resized, done=~is_rough),
@@ -61,7 +69,7 @@ def _rescue(problem: FlatProblem, state: BarrierState, unborn: Array) -> Barrier
     distance, depth = select(strayed, (depth / 100, depth), (distance, 0.01 * distance))
     distance, depth = (jnp.where(touches, 0, a) for a in (distance, depth))
     origin = jnp.where(unborn | (state.proposal.interior & merit.restoring), state.anchor, base.x)
-    sizes, seed = jnp.maximum(scales.variables, jnp.abs(origin)), state.seed + 1
+    sizes, seed = jnp.maximum(scales.variables, jnp.abs(origin - scales.origin)), state.seed + 1
     proposal = state.proposal._replace(
         x=_units.displaced(problem, origin, sizes, distance, depth, seed),
         done=~touches & (state.kicks >= MAX_KICKS),

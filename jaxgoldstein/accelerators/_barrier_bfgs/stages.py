@@ -35,19 +35,24 @@ def scales_at(problem: FlatProblem, state: BarrierState, trial: Trial) -> Scales
     scales = state.proposal.scales
     if not knows_rows(problem, state):
         return scales
-    rows = row_sizes(problem, state, trial.point, trial.extent)
-    return scales._replace(rows=jnp.where(jnp.isfinite(trial.value), rows, scales.rows))
+    measured = with_rows(problem, state, scales, trial.point, trial.extent)
+    return select(jnp.isfinite(trial.value), measured, scales)
 
 
-def row_sizes(problem: FlatProblem, state: BarrierState, point: Point, sizes: Array) -> Array:
-    rows = norm(point.jacobian * sizes[None, :])
+def with_rows(
+    problem: FlatProblem, state: BarrierState, scales: Scales, point: Point, sizes: Array
+) -> Scales:
+    rows, offsets = norm(point.jacobian[None] * jnp.stack([sizes, scales.origin])[:, None])
     if not problem.num_eq:
-        return rows
+        return scales._replace(rows=rows, offsets=offsets)
     # One variable's growth must not loosen an equality through the size it lends to the others.
     lent = jnp.minimum(sizes, guess_scales(problem, state.start).variables)
-    own, borrowed = (norm(problem.eq_of(point.jacobian) * a[None, :]) for a in (point.x, lent))
+    own, borrowed = (
+        norm(problem.eq_of(point.jacobian) * a[None, :]) for a in (point.x - scales.origin, lent)
+    )
     eq_rows = jnp.maximum(own, jnp.minimum(borrowed, state.eq_ceilings))
-    return jnp.concatenate([rows[: 1 + problem.num_ineq], eq_rows])
+    rows = jnp.concatenate([rows[: 1 + problem.num_ineq], eq_rows])
+    return scales._replace(rows=rows, offsets=offsets)
 
 
 def is_due(problem: FlatProblem, state: BarrierState, trial: Trial, scales: Scales) -> Array:
@@ -79,7 +84,7 @@ def _funnel(problem: FlatProblem, state: BarrierState) -> Array:
 
 def _has_outgrown(scales: Scales, x: Array) -> Array:
     """Whether the start misjudged the size of x, so that μ and the metric are far too small."""
-    return jnp.max(jnp.abs(x)) > 30 * jnp.max(scales.variables)
+    return jnp.max(jnp.abs(x - scales.origin)) > 30 * jnp.max(scales.variables)
 
 
 def begin_stage(
@@ -182,16 +187,17 @@ def _measure(
     # While one variable grew, others may have settled, and only an old gradient has their units.
     earlier = jnp.where(_has_outgrown(scales, x), jnp.abs(scales.gradient), 0)
     steepness = jnp.maximum(jnp.abs(gradient), earlier)
-    variables = _units.variable_sizes(problem, state.start, x, point.values[0], steepness)
+    variables = _units.measured_anew(problem, scales, state.start, x, point.values[0], steepness)
     variables = jnp.where(anew, variables, scales.variables)
     # Sizes err on the large side, since BFGS is quick to shrink its steps and slow to grow them.
-    sizes = _units.within_widths(problem, jnp.maximum(variables, jnp.abs(x)))
+    sizes = _units.within_widths(problem, jnp.maximum(variables, jnp.abs(x - scales.origin)))
     if knows_rows(problem, state):
-        rows = row_sizes(problem, state, point, sizes)
+        scales = with_rows(problem, state, scales, point, sizes)
     else:
-        rows = _units.sampled_row_sizes(problem, x, sizes, state.seed)
-    kept = select(anew, (gradient, rows), (scales.gradient, scales.first_rows))
+        rows, offsets = _units.sampled_row_sizes(problem, x, [sizes, scales.origin], state.seed)
+        scales = scales._replace(rows=rows, offsets=offsets)
+    kept = select(anew, (gradient, scales.rows), (scales.gradient, scales.first_rows))
     if problem.bounded:
         lower, upper = problem.box(x)
         sizes = jnp.where(upper > lower, sizes, 0)
-    return Scales(variables, kept[0], rows, kept[1], scales.pinched), sizes
+    return scales._replace(variables=variables, gradient=kept[0], first_rows=kept[1]), sizes

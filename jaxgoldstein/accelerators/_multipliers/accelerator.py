@@ -57,7 +57,8 @@ class KinkMultipliers(Accelerator):
 
         def from_here() -> MultipliersState:
             return cond(
-                (state.purpose == FIRST) | review.is_stage_over(program, problem, state, terms),
+                (state.purpose == FIRST)
+                | review.is_stage_over(program, problem, state, terms, at_proposal.value[0]),
                 lambda: stages.next_stage(program, problem, state, terms, at_proposal),
                 lambda: steps.newton_step(program, problem, state, terms),
             )
@@ -108,11 +109,12 @@ class KinkMultipliers(Accelerator):
             is_warm=jnp.ones_like(state.is_warm),
             merit=state.merit._replace(duals=previous.merit.duals),
             schedule=state.schedule._replace(
-                firmness=zero + WARM_FIRMNESS, unit=previous.schedule.unit
+                firmness=zero + WARM_FIRMNESS,
+                unit=previous.schedule.unit,
+                scale=previous.schedule.unit,
             ),
         )
         return select(previous.proposal.interior & ~previous.schedule.has_failed, warmed, state)
 
     def hint(self, state: MultipliersState) -> Hint:
-        widths = [state.schedule.firmness / c for c in state.merit.stiffness]
-        return Hint(state.merit.duals, state.gradient, widths)
+        return Hint(state.merit.duals, state.gradient)

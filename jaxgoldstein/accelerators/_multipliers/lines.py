@@ -35,7 +35,11 @@ def read_trial(problem: FlatProblem, state: MultipliersState, terms: Terms) -> E
         (lower, upper), move = problem.box(heading), line.length * heading
         room = TO_BOUND * jnp.where(move < 0, line.base - lower, upper - line.base)
         heading = jnp.where(jnp.abs(move) < room, heading, 0)
-    rounding = 4 * roundoff(heading) * (terms.noise + state.schedule.unit)
+    rounding = (
+        4
+        * roundoff(heading)
+        * (terms.noise + state.schedule.unit + state.proposal.scales.offsets[0])
+    )
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
     return End(line.length, terms.value, dot(terms.gradient, heading), rounding)
 

@@ -39,6 +39,7 @@ class Terms(NamedTuple):
     duals: Duals  # the slopes and forces there, which are the next multipliers
     cotangents: list[Array]  # its derivative in each kink's value
     excesses: list[Array]  # κ(z) − ⟨s, z⟩
+    level: Array  # the size of the kinks' terms in the Lagrangian, which no constant changes
 
 
 def terms_at(program: Program, problem: FlatProblem, merit: Merit, x: Array) -> Terms:
@@ -47,7 +48,7 @@ def terms_at(program: Program, problem: FlatProblem, merit: Merit, x: Array) -> 
         return program.run(problem, x, _stand_in, given)[:2]
 
     values, pullback, reports = jax.vjp(smoothed, x, program.outer_zeros(x), has_aux=True)
-    slopes, excesses = ([report[k] for report in reports] for k in range(2))
+    slopes, excesses, kinks = ([report[k] for report in reports] for k in range(3))
     forces, before = _forces(problem, merit, values), merit.duals.weights
     gradient, cotangents = pullback(forces)
     # Written so that no digits cancel: where there is a force, it is (force − y)/ρ.
@@ -68,6 +69,7 @@ def terms_at(program: Program, problem: FlatProblem, merit: Merit, x: Array) -> 
         Duals(slopes, forces),
         cotangents,
         excesses,
+        sum((jnp.sum(jnp.abs(a * k)) for a, k in zip(cotangents, kinks, strict=True)), 0 * noise),
     )
 
 
@@ -132,8 +134,9 @@ def _forces(problem: FlatProblem, merit: Merit, values: Array) -> Array:
 
 def _stand_in(
     slopes: Slopes, z: Array, given: tuple[Array, ...]
-) -> tuple[Array, tuple[Array, Array]]:
+) -> tuple[Array, tuple[Array, ...]]:
     multiplier, stiffness, offset = given
     value, s = envelope(slopes, z, multiplier, stiffness)
     fixed = jax.lax.stop_gradient(z)
-    return value + offset, (s, slopes.value(fixed) - slopes.total(s * fixed))
+    exact = slopes.value(fixed)
+    return value + offset, (s, exact - slopes.total(s * fixed), exact)

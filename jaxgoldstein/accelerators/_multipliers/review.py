@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._core import accuracy
 from jaxgoldstein._core.arrays import default_tolerance, norm, positive_or_one, roundoff
 from jaxgoldstein._core.problem import FlatProblem, Scales, loose_tolerances
 from jaxgoldstein.accelerators._multipliers.merit import Terms, is_barred, slacks
@@ -12,23 +13,47 @@ from jaxgoldstein.accelerators._multipliers.state import MultipliersState
 from jaxgoldstein.oracles._kinks.program import Program
 
 MAX_STEPS = 50  # of Newton's method in one stage
+CHEAP = 3000  # products, up to which more digits than a certificate needs are worth having
+HEADROOM = 100  # how far f's slope may exceed the forces in balance, and still give the scale
 
 
 class Standing(NamedTuple):
-    """At the end of a stage. `gap` and `length` are shares of what a certificate allows."""
+    """At the end of a stage. The first five are in units of f."""
 
-    allowance: Array  # εδ, in units of f
     gap: Array
-    length: Array
+    length: Array  # the gain in sight, if each variable moved by its size
+    gap_goal: Array  # what a certificate allows them, with any steep term left out of its scale
+    length_goal: Array
+    rounding: Array  # of the gap
+    error: Array  # the larger of the two, as a share of what the steepest term allows
     miss: Array  # the equalities' largest violation, as a share of their tolerance
     misfit: Array  # what their violations are worth in f
     is_inside: Array
 
 
+def is_dear(state: MultipliersState) -> Array:
+    return (state.newton.products > CHEAP) & ~state.newton.is_direct
+
+
+def level_of(problem: FlatProblem, state: MultipliersState, terms: Terms, f: Array) -> Array:
+    """The size of what is in play in f. Neither a constant nor a settled steep term adds to it."""
+    forces = norm((terms.duals.weights * state.proposal.scales.rows)[1:])
+    forces += norm(
+        jnp.ravel(state.bound_duals * state.merit.sizes[None, : state.bound_duals.shape[1]])
+    )
+    level = jnp.where(is_dear(state), jnp.inf, terms.level + forces)
+    return jnp.minimum(level, jnp.abs(f)) + _length(problem, state, terms)
+
+
+def scale_of(unit: Array, level: Array) -> Array:
+    """`unit`, cut towards the level. With half the digits gone, the rest is left to rounding."""
+    return jnp.clip(HEADROOM * level, roundoff(unit) ** 0.5 * unit, unit)
+
+
 def natural_curvature(state: MultipliersState) -> Array:
     """(n,) that of a quadratic whose gradient changes by f's own over the variables' sizes."""
     sizes = state.merit.sizes
-    return state.schedule.unit / sizes.size**0.5 / positive_or_one(sizes) ** 2
+    return state.schedule.scale / sizes.size**0.5 / positive_or_one(sizes) ** 2
 
 
 def barrier_curvature(problem: FlatProblem, state: MultipliersState) -> Array:
@@ -41,7 +66,7 @@ def barrier_curvature(problem: FlatProblem, state: MultipliersState) -> Array:
 
 
 def is_stage_over(
-    program: Program, problem: FlatProblem, state: MultipliersState, terms: Terms
+    program: Program, problem: FlatProblem, state: MultipliersState, terms: Terms, f: Array
 ) -> Array:
     """Rockafellar's test: a stage need be no more exact than its multipliers are."""
     merit, x, steps = state.merit, state.proposal.x, state.newton.steps
@@ -50,13 +75,16 @@ def is_stage_over(
     parts = (terms.duals.slopes, merit.duals.slopes, terms.cotangents, merit.stiffness)
     for kinks, s, y, a, c in zip(program.kinks, *parts, strict=True):
         moved += jnp.sum(jnp.abs(a) * kinks.apply(kinks.slopes.total, (s - y) ** 2) / c)
-    finest = (
-        (state.schedule.aim * default_tolerance(x) / 10) ** 2 * state.schedule.unit * x.size**0.5
+    unit, length = state.schedule.unit, _length(problem, state, terms)
+    scale = jnp.minimum(state.schedule.scale, scale_of(unit, level_of(problem, state, terms, f)))
+    finest = jnp.maximum(
+        state.schedule.aim * default_tolerance(x) * scale, roundoff(x) ** 0.75 * unit
     )
-    left = _gain_in_sight(problem, state, terms)
-    is_still = jnp.all(jnp.abs(state.line.step) <= 4 * roundoff(x) * merit.sizes)
-    is_exact = (left <= jnp.maximum(0.1 * moved, finest)) | is_still
-    return (is_exact & (steps > 0)) | (steps >= MAX_STEPS) | ~(left > 0) | jnp.isinf(terms.value)
+    is_exact = (length / scale * length * x.size**0.5 <= 0.1 * moved) | (length <= finest / 10)
+    is_exact |= jnp.all(
+        jnp.abs(state.line.step) <= 4 * roundoff(x) * jnp.maximum(merit.sizes, abs(x))
+    )
+    return (is_exact & (steps > 0)) | (steps >= MAX_STEPS) | ~(length > 0) | jnp.isinf(terms.value)
 
 
 def standing(
@@ -66,6 +94,7 @@ def standing(
     values: Array,
     scales: Scales,
     gradient: Array,
+    level: Array,
 ) -> Standing:
     """What the search would find here, where f has this gradient, without its probes."""
     x, unit = state.proposal.x, state.schedule.unit
@@ -73,29 +102,38 @@ def standing(
     plain, shaped = jnp.maximum(
         scales.slopes(x, values[0], gradient), delta * unit / jnp.max(extent)
     )
-    size = jnp.maximum(norm(x), jnp.max(extent))
-    allowance = delta * eps * jnp.minimum(plain * size, shaped * jnp.max(extent) * x.size**0.5)
+    size = jnp.maximum(norm(x - scales.origin), jnp.max(extent))
+    most_gap = delta * eps * jnp.minimum(plain * size, shaped * jnp.max(extent) * x.size**0.5)
 
     forces = terms.duals.weights
     gap = jnp.sum(problem.ineq_of(jnp.where(forces != 0, forces * jnp.abs(values), 0)))
     gap += barrier_gap(problem, state)
     for a, excess in zip(terms.cotangents, terms.excesses, strict=True):
         gap += jnp.sum(jnp.abs(a) * excess)
-    length = jnp.sqrt(_gain_in_sight(problem, state, terms) * unit / x.size**0.5)
+    length, most_length = _length(problem, state, terms), eps * shaped * jnp.max(extent)
+    force = jnp.sum(jnp.abs(forces * scales.rows)[1:])
+    allowed = accuracy.allowance(scales, x, values[0], norm(extent * gradient), force)
+    share = scale_of(unit, level) / unit
+    least_length = roundoff(x) ** 0.75 * unit
     return Standing(
-        allowance=allowance,
-        gap=gap / allowance,
-        length=length / (eps * shaped * jnp.max(extent)),
+        gap=gap,
+        length=length,
+        gap_goal=jnp.minimum(jnp.clip(allowed.rounding, share * most_gap, most_gap), allowed.gap),
+        length_goal=jnp.minimum(
+            jnp.clip(least_length, share * most_length, most_length), allowed.slope
+        ),
+        rounding=allowed.rounding,
+        error=jnp.maximum(gap / most_gap, length / most_length),
         miss=jnp.max(jnp.abs(problem.eq_of(values)) / scales.eq_tolerances(problem), initial=0),
         misfit=jnp.sum(jnp.abs(problem.eq_of(forces * values))),
         is_inside=jnp.all(problem.ineq_of(values) < -scales.margins(problem)),
     )
 
 
-def _gain_in_sight(problem: FlatProblem, state: MultipliersState, terms: Terms) -> Array:
-    return jnp.sum(
-        terms.gradient**2 / (natural_curvature(state) + barrier_curvature(problem, state))
-    )
+def _length(problem: FlatProblem, state: MultipliersState, terms: Terms) -> Array:
+    """‖sizes·gradient‖, less what the barrier's curvature would soon hold back."""
+    held = 1 + barrier_curvature(problem, state) / natural_curvature(state)
+    return norm(state.merit.sizes * terms.gradient / jnp.sqrt(held))
 
 
 def barrier_gap(problem: FlatProblem, state: MultipliersState) -> Array:

@@ -1,11 +1,14 @@
 """Between two stages: measure the units, judge the point, and choose the next merit."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._core.accuracy import slope_share
 from jaxgoldstein._core.arrays import (
     count,
     default_tolerance,
+    noise,
     norm,
     positive_or_one,
     roundoff,
@@ -15,9 +18,10 @@ from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._multipliers import review
 from jaxgoldstein.accelerators._multipliers.merit import Merit, Terms, slacks
-from jaxgoldstein.accelerators._multipliers.review import MAX_STEPS, Standing
+from jaxgoldstein.accelerators._multipliers.review import CHEAP, MAX_STEPS, Standing
 from jaxgoldstein.accelerators._multipliers.state import (
     FIRST,
+    FIRST_DAMPING,
     LOOSEST_FORCING,
     SAME_POINT,
     MultipliersState,
@@ -27,40 +31,58 @@ from jaxgoldstein.accelerators._multipliers.units import Units, measure
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._linearize import Linearization
 
-MAX_IDLE = 12
+MAX_IDLE = 12  # stages in a row that do not halve the error
+SECOND_OPINION = 4  # after this many, the search may find that the goals were out of reach
 MAX_EVALS, MAX_PRODUCTS = 4000, 200_000
-CHEAP = 3000  # products, up to which more digits than a certificate needs are worth having
+SETTLING_FIRMNESS = (
+    100  # the most, while x is still settling on steep terms and has yet to solve the rest
+)
 
 
 def next_stage(
     program: Program, problem: FlatProblem, state: MultipliersState, terms: Terms, at: Linearization
 ) -> MultipliersState:
     x, values, first = state.proposal.x, at.value, state.purpose == FIRST
-    gradient = at.pullback((jnp.arange(values.size) == 0).astype(x.dtype))
-    gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
-    scales, sizes, units = _measure(program, problem, state, values[0], gradient)
-    standing = review.standing(problem, state, terms, values, scales, gradient)
+    gradient, steepness = _gradients(state, terms, at)
+    level = jnp.where(first, jnp.inf, review.level_of(problem, state, terms, values[0]))
+    scales, has_offsets = _resized(problem, state, values[0], gradient, steepness, level)
+    scales, sizes, units = _measure(program, problem, state, scales, gradient)
+    state = select(has_offsets, _zoomed(state, scales), state)
+    standing = review.standing(problem, state, terms, values, scales, gradient, level)
     schedule, done = _judge(state, standing, values[0])
     failed = schedule.has_failed | ~jnp.isfinite(jnp.where(first, values[0], terms.value))
-    schedule = _stiffen(state, schedule, scales.rows[0])._replace(has_failed=failed)
+    schedule = _stiffen(state, schedule, scales.rows[0], level)._replace(has_failed=failed)
     duals = select(first, state.merit.duals, terms.duals)
-    goal = _finest_gap(state, standing, values[0]) * standing.allowance / 4
+    goal = _finest_gap(state, standing, values[0]) / 4
 
-    # Smoothing a concave kink would hide the descent that it offers.
-    exact = roundoff(x) ** -0.5
-    stiffness = [
-        jnp.where(kinks.is_switched | ((a < 0) & ~first), exact, schedule.firmness) / width
-        for kinks, a, width in zip(program.kinks, terms.cotangents, units.widths, strict=True)
-    ]
-    penalties = 10 * schedule.firmness * schedule.unit / x.size**0.5 / units.rows**2
-    margins = _margins(problem, state, values, duals.weights, scales.rows, goal)
+    def firmness_at(effect: Array) -> Array:
+        """Stiffness magnifies the rounding of a term with this effect, which must stay small."""
+        most = slope_share(x) / 10 * level / (roundoff(x) * effect)
+        return jnp.fmin(schedule.firmness, jnp.maximum(most, roundoff(x) ** -0.125))
+
+    stiffness = []
+    parts = (terms.cotangents, units.widths, units.kink_offsets)
+    for kinks, a, width, offset in zip(program.kinks, *parts, strict=True):
+        # Smoothing a concave kink would hide the descent that it offers.
+        is_exact = kinks.is_switched | ((a < 0) & ~first)
+        firmness = firmness_at(jnp.abs(a) * (width + offset))
+        stiffness.append(jnp.where(is_exact, roundoff(x) ** -0.5, firmness) / width)
+    pull = 10 * schedule.scale / x.size**0.5
+    penalties = firmness_at(pull * (1 + units.offsets / units.rows)) * pull / units.rows**2
+    margins = _margins(problem, state, values, duals.weights, scales, goal)
     mu = jnp.maximum(_barrier_weight(problem, state, schedule, standing), goal / x.size)
+    # Damping is relative to the scale, and must not fall with it.
+    damping = state.newton.damping * jnp.maximum(state.schedule.scale / schedule.scale / 2, 1)
+    damping = jnp.where(first, state.newton.damping, jnp.minimum(damping, FIRST_DAMPING))
+    newton = state.newton._replace(
+        steps=count(0), forcing=jnp.full_like(mu, LOOSEST_FORCING), damping=damping
+    )
     bound_duals = state.bound_duals
     if problem.bounded:
         bound_duals = jnp.where(first, mu / positive_or_one(slacks(problem, x)), bound_duals)
     return state._replace(
         proposal=state.proposal._replace(
-            done=done | failed,
+            done=(done & ~has_offsets) | failed,
             interior=state.proposal.interior | standing.is_inside,
             eq_prices=2 * jnp.abs(problem.eq_of(duals.weights)),
             scales=scales,
@@ -69,30 +91,69 @@ def next_stage(
         gradient=gradient,
         merit=Merit(duals, stiffness, penalties, margins, mu, sizes),
         bound_duals=bound_duals,
-        newton=state.newton._replace(steps=count(0), forcing=jnp.full_like(mu, LOOSEST_FORCING)),
+        newton=newton,
         schedule=schedule,
     )
 
 
-def _measure(
-    program: Program, problem: FlatProblem, state: MultipliersState, f: Array, gradient: Array
-) -> tuple[Scales, Array, Units]:
-    """The problem's scales, how far each variable is free to move, and what that moves."""
+def _gradients(state: MultipliersState, terms: Terms, at: Linearization) -> tuple[Array, Array]:
+    """f's gradient, and the size of what f and the constraints exert on each variable."""
+    weights = terms.duals.weights
+    rows = [(jnp.arange(weights.size) == 0).astype(weights.dtype)]
+    if weights.size > 1:
+        # With their own signs, the constraints' forces would cancel.
+        rows.append(weights * noise(weights, state.seed))
+    gradients = jax.vmap(at.pullback)(jnp.stack(rows))
+    gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
+    return gradients[0], jnp.max(jnp.abs(gradients), axis=0)
+
+
+def _resized(
+    problem: FlatProblem,
+    state: MultipliersState,
+    f: Array,
+    gradient: Array,
+    steepness: Array,
+    level: Array,
+) -> tuple[Scales, Array]:
+    """The scales with the variables' present sizes, and whether their origin has just moved."""
     x, scales, is_cold = state.proposal.x, state.proposal.scales, _is_cold(state)
-    outgrown = jnp.max(jnp.abs(x)) > 3 * jnp.max(scales.variables)
-    variables = _units.variable_sizes(problem, state.start, x, f, gradient)
+    outgrown = jnp.max(jnp.abs(x - scales.origin)) > 3 * jnp.max(scales.variables)
+    variables = _units.measured_anew(problem, scales, state.start, x, f, gradient)
     scales = scales._replace(
         variables=jnp.where(is_cold | outgrown, variables, scales.variables),
         gradient=jnp.where(is_cold, gradient, scales.gradient),
     )
-    sizes = _units.within_widths(problem, jnp.where(is_cold, variables, scales.extent(x)))
+    steepness = jnp.maximum(steepness, jnp.abs(scales.gradient))
+    return _units.without_offsets(scales, state.start, x, steepness, level)
+
+
+def _measure(
+    program: Program, problem: FlatProblem, state: MultipliersState, scales: Scales, gradient: Array
+) -> tuple[Scales, Array, Units]:
+    """The problem's scales, how far each variable is free to move, and what that moves."""
+    x, is_cold = state.proposal.x, _is_cold(state)
+    sizes = _units.within_widths(problem, jnp.where(is_cold, scales.variables, scales.extent(x)))
     if problem.bounded:
         lower, upper = problem.box(x)
         sizes = jnp.where(upper > lower, sizes, 0)
-    units = measure(program, problem, x, sizes, state.seed)
+    units = measure(program, problem, x, sizes, scales.origin, state.seed)
     rows = jnp.append(norm(sizes * gradient), jnp.maximum(units.rows, units.totals)[1:])
     first_rows = jnp.where(is_cold, rows, scales.first_rows)
-    return scales._replace(rows=rows, first_rows=first_rows), sizes, units
+    return scales._replace(rows=rows, first_rows=first_rows, offsets=units.offsets), sizes, units
+
+
+def _zoomed(state: MultipliersState, scales: Scales) -> MultipliersState:
+    """The schedule in the smaller sizes, with each kink about as stiff as it was."""
+    x, schedule = state.proposal.x, state.schedule
+    ratio = norm(scales.extent(x)) / norm(state.proposal.scales.extent(x))
+    schedule = schedule._replace(
+        firmness=ratio * schedule.firmness,
+        unit=ratio * schedule.unit,
+        error=jnp.full_like(ratio, jnp.inf),
+        reached_at=count(0),
+    )
+    return state._replace(schedule=schedule)
 
 
 def _is_cold(state: MultipliersState) -> Array:
@@ -102,16 +163,19 @@ def _is_cold(state: MultipliersState) -> Array:
 def _judge(state: MultipliersState, standing: Standing, f: Array) -> tuple[Schedule, Array]:
     """The record of progress, and whether it is time for a search."""
     schedule, products, first = state.schedule, state.newton.products, state.purpose == FIRST
-    error = jnp.maximum(standing.gap, standing.length)
-    reachable = ~first & standing.is_inside & (standing.miss <= 0.5) & (error <= schedule.aim / 3)
+    gap, length = standing.gap / standing.gap_goal, standing.length / standing.length_goal
+    is_feasible = ~first & standing.is_inside & (standing.miss <= 0.5)
+    reachable = is_feasible & (jnp.maximum(gap, length) <= schedule.aim / 3)
     reached_at = jnp.where(
         reachable & (schedule.reached_at == 0), products + 1, schedule.reached_at
     )
     is_fine = standing.gap <= _finest_gap(state, standing, f)
-    is_fine &= (standing.length <= schedule.aim / 10) | (products > CHEAP)
+    is_fine &= (length <= schedule.aim / 10) | (products > CHEAP)
     done = reachable & (is_fine | (products > 2 * reached_at) | (schedule.idle >= 2))
+    done |= is_feasible & (standing.error <= 1) & (schedule.idle == SECOND_OPINION)
 
-    error = jnp.where(first, jnp.inf, jnp.maximum(error, standing.miss / 10))
+    error = jnp.maximum(standing.error, jnp.where(standing.miss > 0.1, standing.miss / 10, 0))
+    error = jnp.where(first, jnp.inf, error)
     improved = error <= schedule.error / 2
     idle = jnp.where(improved, 0, schedule.idle + 1)
     failed = (idle >= MAX_IDLE) | (products > MAX_PRODUCTS) | (schedule.evals > MAX_EVALS)
@@ -120,29 +184,37 @@ def _judge(state: MultipliersState, standing: Standing, f: Array) -> tuple[Sched
 
 
 def _finest_gap(state: MultipliersState, standing: Standing, f: Array) -> Array:
-    """As a share of the allowance. Once digits are dear, f gets one beyond the usual tolerance."""
+    """Once digits are dear, f gets one beyond the usual tolerance."""
+    goal = standing.gap_goal
     if f.dtype != jnp.float64:
-        return state.schedule.aim / 5  # any less is lost in rounding
-    enough = jnp.clip(default_tolerance(f) / 10 * jnp.abs(f) / standing.allowance, 0.02, 0.3)
-    return state.schedule.aim * jnp.where(state.newton.products > CHEAP, enough, 1e-4)
+        return state.schedule.aim / 5 * goal  # any less is lost in rounding
+    enough = jnp.clip(default_tolerance(f) / 10 * jnp.abs(f), 0.02 * goal, 0.3 * goal)
+    finest = jnp.where(state.newton.products > CHEAP, enough, 1e-4 * goal)
+    return state.schedule.aim * jnp.maximum(finest, jnp.minimum(standing.rounding, goal) / 5)
 
 
-def _stiffen(state: MultipliersState, schedule: Schedule, slope: Array) -> Schedule:
+def _stiffen(state: MultipliersState, schedule: Schedule, slope: Array, level: Array) -> Schedule:
     """The easier the last stage was, the stiffer the next."""
     steps, before = state.newton.steps, jnp.where(_is_cold(state), 0, schedule.unit)
     unit = positive_or_one(jnp.maximum(slope, before / 2))
+    scale = review.scale_of(unit, level)
     growth = jnp.select(
         [steps <= 3, steps <= 8, steps <= 20, steps < MAX_STEPS], [10, 5, 3, 1.5], 0.5
     )
     # Conjugate gradients slow down as √σ, so once they are dear, stiffen only as progress demands.
-    is_dear = (state.newton.products > CHEAP) & ~state.newton.is_direct
-    growth = jnp.where(is_dear, jnp.minimum(growth, 1.5 + 2 * schedule.idle), growth)
+    growth = jnp.where(review.is_dear(state), jnp.minimum(growth, 1.5 + 2 * schedule.idle), growth)
     # A larger unit stiffens the penalties by itself.
     firmness = schedule.firmness * growth.astype(unit.dtype) * jnp.minimum(2 * before / unit, 1)
+    is_settling = scale < schedule.scale / 10
+    firmness = jnp.where(
+        is_settling,
+        jnp.minimum(firmness, jnp.maximum(schedule.firmness, SETTLING_FIRMNESS)),
+        firmness,
+    )
     # Rounding in z is magnified by the stiffness, and must stay below the usual tolerance.
     firmness = jnp.clip(firmness, 1, default_tolerance(unit) / roundoff(unit) / 10)
     firmness = jnp.where(state.purpose == FIRST, schedule.firmness, firmness)
-    return schedule._replace(firmness=firmness, unit=unit)
+    return schedule._replace(firmness=firmness, unit=unit, scale=scale)
 
 
 def _margins(
@@ -150,11 +222,11 @@ def _margins(
     state: MultipliersState,
     values: Array,
     weights: Array,
-    rows: Array,
+    scales: Scales,
     goal: Array,
 ) -> Array:
     """Aim inside by as much as the last stage missed, where few constraints make that cheap."""
-    index = jnp.arange(values.size)
+    index, rows = jnp.arange(values.size), scales.rows
     is_ineq = (index > 0) & (index <= problem.num_ineq)
     counts = is_ineq & (weights > 0) & (state.purpose != FIRST)
     misses = jnp.where(counts, values + state.merit.margins, 0)
@@ -163,7 +235,7 @@ def _margins(
     depth = jnp.where(depth * price <= 2 * jnp.sum(weights * jnp.abs(misses)), depth, 0)
     least = jnp.minimum(goal / price, default_tolerance(values) ** 1.5)
     depth = jnp.maximum(jnp.clip(depth, least, 1e-3), 16 * roundoff(values))
-    return jnp.where(is_ineq, depth * rows, 0)
+    return jnp.where(is_ineq, depth * rows + 16 * roundoff(values) * scales.offsets, 0)
 
 
 def _barrier_weight(
@@ -172,7 +244,7 @@ def _barrier_weight(
     """μ follows the rest of the gap down. Ahead of that, it would pin variables to wrong bounds."""
     n = problem.size
     carried = state.merit.mu * jnp.maximum(schedule.unit / state.schedule.unit, 1)
-    rest = standing.gap * standing.allowance - review.barrier_gap(problem, state)
+    rest = standing.gap - review.barrier_gap(problem, state)
     later = jnp.clip((rest + standing.misfit) / n / 5, carried / 30, carried / 1.5)
     first = 0.1 * schedule.unit / n**0.5 / schedule.firmness**2
     return jnp.where(state.purpose == FIRST, first, later)

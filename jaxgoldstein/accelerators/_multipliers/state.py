@@ -12,6 +12,7 @@ from jaxgoldstein.accelerators._multipliers.merit import Merit
 # What the next evaluation is for.
 FIRST, SAME_POINT, TRIAL = range(3)
 LOOSEST_FORCING = 0.3
+FIRST_DAMPING = 0.1
 
 
 class End(NamedTuple):
@@ -45,6 +46,7 @@ class Newton(NamedTuple):
 class Schedule(NamedTuple):
     firmness: Array  # σ: every stiffness and penalty is this many times its natural size
     unit: Array  # how much f changes when x moves by its extent
+    scale: Array  # the same, but for steep terms that x has settled on
     aim: Array  # the accuracy sought, relative to the usual
     error: Array  # the least so far, relative to what a certificate needs
     idle: Array  # stages since that was halved
@@ -68,9 +70,9 @@ class MultipliersState(NamedTuple):
 
 
 def first_newton(zero: Array) -> Newton:
-    return Newton(zero + 0.1, zero, zero + LOOSEST_FORCING, zero != 0, count(0), count(0))
+    return Newton(zero + FIRST_DAMPING, zero, zero + LOOSEST_FORCING, zero != 0, count(0), count(0))
 
 
 def first_schedule(zero: Array) -> Schedule:
     one, none = zero + 1, count(0)
-    return Schedule(one, one, one, zero + jnp.inf, none, none, none, zero != 0)
+    return Schedule(one, one, one, one, zero + jnp.inf, none, none, none, zero != 0)

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgoldstein._core.arrays import count, noise, positive_or_one
 from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein._jax.control import varying_with
+from jaxgoldstein._jax.control import varying_with, while_loop
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._kinks.slopes import Slopes
 
@@ -20,9 +20,13 @@ class Units(NamedTuple):
     widths: list[Array]  # for each kink, the change in z for each unit of slope
     rows: Array  # (num_values,) the norms of the Jacobian's rows
     totals: Array  # (num_values,) the change when x is doubled, which is more for a long sum
+    kink_offsets: list[Array]  # as `widths` and `rows`, for a move by the origin
+    offsets: Array
 
 
-def measure(program: Program, problem: FlatProblem, x: Array, sizes: Array, seed: Array) -> Units:
+def measure(
+    program: Program, problem: FlatProblem, x: Array, sizes: Array, origin: Array, seed: Array
+) -> Units:
     def exact(slopes: Slopes, z: Array, _: None) -> tuple[Array, Array]:
         return slopes.value(z), z
 
@@ -32,24 +36,39 @@ def measure(program: Program, problem: FlatProblem, x: Array, sizes: Array, seed
     change = jax.linearize(outputs, x)[1]
 
     def add(index: Array, sums: Any) -> Any:
-        # Uniform entries have a variance of 1/3. The last sample is along x itself.
-        is_last = index == NUM_SAMPLES
-        rates, moves = change(jnp.where(is_last, x, 3**0.5 * sizes * noise(x, seed + index)))
+        """Sample 0 is along x itself. Any after the usual ones are along the origin."""
+        is_usual, is_extra = (index > 0) & (index <= NUM_SAMPLES), index > NUM_SAMPLES
+        # Uniform entries have a variance of 1/3.
+        move = 3**0.5 * jnp.where(is_usual, sizes, origin) * noise(x, seed + index - 1)
+        rates, moves = change(jnp.where(index == 0, x - origin, move))
         squares = [
             k.apply(k.slopes.total, z * z) for k, z in zip(program.kinks, moves, strict=True)
         ]
-        more = jax.tree.map(
-            lambda a, b: a + jnp.where(is_last, 0, b), sums[:2], (squares, rates**2)
-        )
-        return *more, jnp.abs(rates)
 
-    per_value = jnp.zeros(problem.num_values, x.dtype)
-    start = varying_with((program.outer_zeros(x), per_value, per_value), x)
-    squares, rows, totals = lax.fori_loop(count(0), count(NUM_SAMPLES + 1), add, start)
+        def added(wanted: Array, totals: Any) -> Any:
+            return jax.tree.map(
+                lambda a, b: a + jnp.where(wanted, b, 0), totals, (squares, rates**2)
+            )
+
+        along_x = jnp.where(index == 0, jnp.abs(rates), sums[2])
+        return added(is_usual, sums[0]), added(is_extra, sums[1]), along_x
+
+    zeros = (program.outer_zeros(x), jnp.zeros(problem.num_values, x.dtype))
+    number = 1 + NUM_SAMPLES * (1 + count(jnp.any(origin != 0)))
+    (squares, rows), extra, totals = while_loop(
+        lambda now: now[0] < number,
+        lambda now: (now[0] + 1, add(*now)),
+        varying_with((count(0), (zeros, zeros, zeros[1])), x),
+    )[1]
     widths = [_evened(a) / k.slopes.radius for a, k in zip(squares, program.kinks, strict=True)]
     groups = jnp.split(rows, [1, 1 + problem.num_ineq])
     rows = jnp.concatenate([_evened(group) for group in groups])
-    return Units(widths, rows, jnp.where(jnp.isfinite(totals), totals, 0))
+    offsets = jax.tree.map(lambda a: jnp.sqrt(_known(a) / NUM_SAMPLES), extra)
+    return Units(widths, rows, _known(totals), *offsets)
+
+
+def _known(sizes: Array) -> Array:
+    return jnp.where(jnp.isfinite(sizes), sizes, 0)
 
 
 def _evened(squares: Array) -> Array:

@@ -95,7 +95,7 @@ def measure(problem: FlatProblem, state: OptaxState, at: Linearization) -> Optax
     first = usable & ~state.measured
     scales = select(first, scales._replace(variables=sizes, gradient=gradient), scales)
     extent = _units.within_widths(problem, scales.extent(x))
-    rows = _units.sampled_row_sizes(problem, x, extent, state.seed)
+    (rows,) = _units.sampled_row_sizes(problem, x, [extent], state.seed)
     scales = scales._replace(rows=rows, first_rows=jnp.where(first, rows, scales.first_rows))
     # Where a gradient vanishes, f keeps part of its last unit, and a constraint takes its slack's.
     before = jnp.where(first, norm(sizes * gradient), state.merit.units[0] / 2)

@@ -39,7 +39,6 @@ class Hint(NamedTuple):
 
     duals: Duals
     gradient: Array  # (n,) a subgradient of f near x, which gives ε its scale
-    widths: list[Array]  # for each kink, how far its argument moves when x moves by its size
 
 
 class Reading(NamedTuple):
@@ -122,6 +121,11 @@ class Lagrangian(NamedTuple):
     def probe_all(self, x: Array, here: Reading, radius: Array) -> Probed:
         probe = functools.partial(self.probe, x, here, radius)
         return lax.fori_loop(count(0), count(NUM_PROBES), probe, varying_with(unprobed(here), x))
+
+
+def least_radius(x: Array) -> Array:
+    """In a smaller ball, rounding would leave some variable of the probes where it is."""
+    return roundoff(x) * jnp.max(jnp.abs(x))
 
 
 def unprobed(here: Reading) -> Probed:

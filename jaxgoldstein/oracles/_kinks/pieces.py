@@ -58,7 +58,9 @@ def _either(reader: Reader, a: Any, b: Any, sign: Any, exact: Array) -> Value:
     That sum has the right derivative, but loses b if |a| ≫ |b|. So the value is `exact` itself,
     plus whatever a stand-in for the kink adds beyond the rounding of z.
     """
-    first, second = (jnp.broadcast_to(jnp.asarray(value_of(c), exact.dtype), exact.shape) for c in (a, b))
+    first, second = (
+        jnp.broadcast_to(jnp.asarray(value_of(c), exact.dtype), exact.shape) for c in (a, b)
+    )
     z = sign * (second - first)
     kink = reader.mark(Interval(0), z, [a, b])
     added = kink.value - jnp.maximum(z, 0)

@@ -160,9 +160,11 @@ def _share(w: Array, k: int, at_most: bool) -> Array:
     """clip(w − τ, 0, 1) along axis 0, with τ such that it sums to k, or to `at_most` k."""
     if at_most and k >= len(w):
         return _clip(w, 0)
-    # τ is within 1 below the k-th largest entry. Measured from there, no other entry's size matters.
+    # τ is within 1 below the k-th largest entry. From there, no other entry's size matters.
     fixed = lax.stop_gradient(w)
-    pivot = jnp.max(fixed, axis=0) if k == 1 else lax.top_k(jnp.moveaxis(fixed, 0, -1), k)[0][..., -1]
+    pivot = (
+        jnp.max(fixed, axis=0) if k == 1 else lax.top_k(jnp.moveaxis(fixed, 0, -1), k)[0][..., -1]
+    )
     shift = _find_shift(fixed - pivot[None], k)
     shifted = (w - pivot[None]) - shift[None]
     # The last Newton step carries the derivative.

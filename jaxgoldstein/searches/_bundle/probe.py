@@ -69,7 +69,13 @@ def probe(
         outcome=Outcome(verdict, z, values, state.outcome.num_evals + 1),
         segment=_bisect(segment, request.values, values, index),
     )
-    return state, Candidate(z, gradient, problem.row_of(index), sign, wanted)
+    # The values' difference may be all rounding, but the slopes limit what it can really be.
+    curving = jnp.abs(take(request.values - values, index) - dot(gradient, x - z))
+    steepest = jnp.maximum(norm(ball.shape * gradient), jnp.where(index == 0, state.largest[1], 0))
+    is_ineq = (index > 0) & (index <= problem.num_ineq)
+    slack = jnp.where(is_ineq, jnp.maximum(-take(request.values, index), 0), 0)
+    error = jnp.minimum(curving, 2 * ball.delta * steepest) + slack
+    return state, Candidate(z, gradient, problem.row_of(index), sign, wanted, error)
 
 
 def _bisect(segment: Segment, at_x: Array, at_trial: Array, index: Array) -> Segment:

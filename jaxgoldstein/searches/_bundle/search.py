@@ -12,15 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._core.accuracy import allowance
 from jaxgoldstein._core.arrays import (
     argmax,
     count,
     default_tolerance,
     dot,
     norm,
+    one_hot,
     positive_or_one,
     roundoff,
     select,
+    take,
 )
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein._jax.control import cond, while_loop
@@ -45,6 +48,7 @@ from jaxgoldstein.searches._bundle.state import (
 )
 
 MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
+NARROWING = 30  # of the default δ, while the witnesses' errors leave too much of f unseen
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,12 +61,13 @@ class Bundle(Search[Witnesses]):
         return BundleState(
             outcome=undecided(request),
             hull=_min_norm.empty_hull(request.x),
-            ball=ball_around(problem, request),
+            ball=ball_around(problem, request, request.tolerances.delta),
             segment=whole_step(zero),
             unit=zero,
             largest=jnp.zeros(2, zero.dtype),
             length=zero + jnp.inf,
             iterations=count(0),
+            errors=jnp.zeros(_min_norm.capacity(problem.size), zero.dtype),
         )
 
     def restart(
@@ -116,6 +121,7 @@ def _iterate(problem: FlatProblem, request: Request, state: BundleState) -> Bund
             row,
             jnp.ones_like(state.unit),
             blocked,
+            -take(problem.bound_values(request.x), argmax(pushes)),
         )
         state, candidate = cond(
             blocked, lambda: (state, bound), lambda: probe(problem, request, state, direction)
@@ -158,8 +164,10 @@ def _admit(
     changed = jnp.any(hull.coefficients != state.hull.coefficients)
     # A bound that rounding kept out of the hull must not be offered again.
     missed = state.segment._replace(misses=jnp.maximum(state.segment.misses, 1))
+    free = state.hull.coefficients == 0
     return state._replace(
         hull=hull,
+        errors=jnp.where(free & one_hot(argmax(free), free.size), candidate.error, state.errors),
         segment=select(changed, whole_step(jnp.zeros_like(unit)), missed),
         unit=unit,
         largest=largest,
@@ -203,20 +211,24 @@ def _judge(problem: FlatProblem, request: Request, state: BundleState) -> Bundle
     objective = hull.rows == OBJECTIVE
     gamma0 = jnp.sum(jnp.where(objective, weights, 0))
     zeta = dot(weights, hull.gradients)
+    gap = jnp.sum(jnp.where(weights != 0, jnp.abs(weights) * state.errors, 0))
     if holds_bounds(problem):
         forces = bound_forces(ball, zeta)
+        gap -= jnp.sum(jnp.where(forces > 0, forces * problem.bound_values(request.x), 0))
         zeta += forces[problem.size :] - forces[: problem.size]
     lengths = norm(jnp.stack([zeta, ball.shape * zeta]))
     size = jnp.max(request.scales.extent(request.x))
     # Half of ε is left for the rounding of whoever checks it.
     small = jnp.all(lengths <= gamma0 * _tolerances(request, state) / 2) & (gamma0 > 0)
-    if request.tolerances.eps is None:
-        allowed = request.scales.unseen_gain(request.x, request.values[0], state.largest[1])
-        small &= lengths[1] * size <= gamma0 * allowed
-    cancel = jnp.zeros((), bool)
-    if problem.num_values > 1:
+    cancel, force = jnp.zeros((), bool), jnp.zeros_like(gap)
+    if problem.num_values > 1 or problem.bounded:
         sizes = norm(hull.gradients * ball.shape[None, :])
         force = jnp.sum(jnp.where(objective, 0, jnp.abs(weights) * sizes))
+    steepest = size * jnp.stack([state.largest[1], force / positive_or_one(gamma0)])
+    allowed = allowance(request.scales, request.x, request.values[0], *steepest)
+    if request.tolerances.eps is None:
+        small &= lengths[1] * size <= gamma0 * allowed.slope
+    if problem.num_values > 1:
         pull = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
         cancel = (tolerance * force > pull) & (lengths[1] <= tolerance * force)
         # Gradients from both sides of a curved surface cancel but for δ, and that could offset f's.
@@ -231,10 +243,28 @@ def _judge(problem: FlatProblem, request: Request, state: BundleState) -> Bundle
     full = jnp.all(hull.coefficients > 0)
     stuck = (state.segment.misses >= MAX_MISSES) | full | (state.iterations >= 20 * slots + 100)
     descends = state.outcome.verdict == Verdict.DESCENT
+    is_coarse = small & ~(gap <= gamma0 * allowed.gap) & (request.tolerances.delta is None)
+    can_narrow = jnp.all(ball.delta * ball.shape >= NARROWING * roundoff(gap) * jnp.abs(request.x))
     verdict = first_verdict(
         (descends, Verdict.DESCENT),
         (cancel, Verdict.FRITZ_JOHN),
-        (small, Verdict.KKT),
-        (stuck, Verdict.STUCK),
+        (small & ~is_coarse, Verdict.KKT),
+        (stuck | (is_coarse & ~can_narrow), Verdict.STUCK),
     )
-    return state._replace(outcome=state.outcome._replace(verdict=verdict))
+    state = state._replace(outcome=state.outcome._replace(verdict=verdict))
+    return select(
+        is_coarse & (verdict == Verdict.UNDECIDED), _narrowed(problem, request, state), state
+    )
+
+
+def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
+    """Begin again in a smaller ball. It gives either a finer certificate, or a step."""
+    zero = jnp.zeros_like(state.unit)
+    return state._replace(
+        hull=state.hull.emptied(),
+        ball=ball_around(problem, request, state.ball.delta / NARROWING),
+        segment=whole_step(zero),
+        unit=zero,
+        largest=jnp.zeros_like(state.largest),
+        length=zero + jnp.inf,
+    )

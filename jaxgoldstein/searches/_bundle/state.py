@@ -46,6 +46,7 @@ class BundleState(NamedTuple):
     largest: Array  # (2,) the largest gradient of f met: plain, and multiplied by `shape`
     length: Array  # of the shortest vector, in the metric
     iterations: Array
+    errors: Array  # (K,) each witness's `Candidate.error`
 
 
 class Candidate(NamedTuple):
@@ -54,6 +55,7 @@ class Candidate(NamedTuple):
     row: Array
     sign: Array  # −1 for an equality that is pushed from below
     wanted: Array
+    error: Array  # how far its tangent plane is, at x, from f(x) or from the constraint's boundary
 
 
 def holds_bounds(problem: FlatProblem) -> bool:
@@ -61,14 +63,15 @@ def holds_bounds(problem: FlatProblem) -> bool:
     return problem.bounded and problem.size > _min_norm.MAX_FULL_SIZE
 
 
-def ball_around(problem: FlatProblem, request: Request) -> Ball:
+def ball_around(problem: FlatProblem, request: Request, delta: Array | None) -> Ball:
+    """None stands for the default δ."""
     x, given, scales = request.x, request.tolerances, request.scales
     extent = scales.extent(x)
     size = jnp.max(extent)
     shape = extent / size if given.eps is None else jnp.ones_like(x)
     # A wider ball lifts a step's gain above rounding, at the price of a weaker certificate.
     widening = jnp.where(request.setbacks == 0, 1, jnp.where(request.setbacks == 1, 3, 10))
-    delta = default_tolerance(x) * size * widening if given.delta is None else given.delta
+    delta = default_tolerance(x) * size * widening if delta is None else delta
     near = -problem.bound_values(x) <= delta * jnp.tile(shape, 2)
     held = (near[: x.size] | near[x.size :]) & holds_bounds(problem)
     # At a smooth minimum the gradients nearby are tiny, and say nothing of f's scale. The first

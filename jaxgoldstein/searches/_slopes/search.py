@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._core.accuracy import allowance
 from jaxgoldstein._core.arrays import (
     count,
     default_tolerance,
@@ -16,13 +17,13 @@ from jaxgoldstein._core.arrays import (
     roundoff,
     select,
 )
-from jaxgoldstein._core.problem import FlatProblem, loose_tolerances
+from jaxgoldstein._core.problem import FlatProblem, is_same, loose_tolerances
 from jaxgoldstein._jax.control import only_if, while_loop
+from jaxgoldstein.oracles import _descent
 from jaxgoldstein.oracles._kinks import bound
 from jaxgoldstein.oracles._kinks.bound import (
     NUM_PROBES,
     Duals,
-    Hint,
     Lagrangian,
     Probed,
     Proof,
@@ -31,11 +32,15 @@ from jaxgoldstein.oracles._kinks.bound import (
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.searches._base import Outcome, Request, Search, Verdict, first_verdict, undecided
 
+NUM_ATTEMPTS = 6  # to refute the certificate
+LAST_EVAL = 1 + NUM_PROBES + NUM_ATTEMPTS
+
 
 class SlopesState(NamedTuple):
-    outcome: Outcome  # its evaluations are x itself, and then the probes
+    outcome: Outcome  # its evaluations are x itself, then the probes, and then the attempts
     proof: Proof
     probed: Probed
+    attempts: _descent.Attempts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +55,9 @@ class SlopeSearch(Search[Proof]):
         zero, forces = nothing[0], jnp.zeros(2 * x.size * problem.bounded, x.dtype)
         duals = Duals(self.program.zeros(x), nothing)
         proof = Proof(duals, forces, nothing, zero, zero, zero + 1, zero + jnp.inf, zero, zero)
-        return SlopesState(undecided(request), proof, Probed(zero, nothing))
+        return SlopesState(
+            undecided(request), proof, Probed(zero, nothing), _descent.no_attempts(x)
+        )
 
     def restart(
         self, problem: FlatProblem, request: Request, state: SlopesState, wanted: Array
@@ -76,43 +83,48 @@ class SlopeSearch(Search[Proof]):
     ) -> SlopesState:
         x, lagrangian = request.x, Lagrangian(self.program, problem, request.hint.duals)
         here, product = lagrangian.read_with_curvature(x)
-        tension = _tension(self.program, request.hint, here)
-        proof, promising = _first_look(problem, request, here, product, tension)
+        proof, promising = _first_look(problem, request, here, product)
+        promising &= is_same(here.values, request.values, request.scales)
+        forces = bound.with_bounds(jnp.zeros_like(x), proof.forces)
+        claim = _descent.Claim(
+            x, request.values, proof.duals.weights, forces, proof.radius, proof.eps
+        )
 
         def probe(carry: tuple[Array, Probed]) -> tuple[Array, Probed]:
             made, found = carry
             return made + 1, lagrangian.probe(x, here, proof.radius, made - 1, found)
 
-        begun = state.outcome.num_evals > 0
-        made, found = while_loop(
-            lambda carry: promising & (carry[0] <= NUM_PROBES) & (carry[0] < budget),
-            probe,
-            select(
-                begun, (state.outcome.num_evals, state.probed), (count(1), bound.unprobed(here))
-            ),
+        def attempt(carry: tuple[Array, _descent.Attempts]) -> tuple[Array, _descent.Attempts]:
+            made, tried = carry
+            step = _descent.downhill(problem, claim, tried, made - NUM_PROBES - 2)
+            return made + 1, _descent.attempt(problem, claim, tried, step)
+
+        made, found, tried = select(
+            state.outcome.num_evals > 0,
+            (state.outcome.num_evals, state.probed, state.attempts),
+            (count(1), bound.unprobed(here), _descent.no_attempts(x)),
         )
-        complete = made > NUM_PROBES
+        made, found = while_loop(
+            lambda now: promising & (now[0] <= NUM_PROBES) & (now[0] < budget), probe, (made, found)
+        )
+        made, tried = while_loop(
+            lambda now: promising & (now[0] < LAST_EVAL) & (now[0] < budget), attempt, (made, tried)
+        )
+        complete = made >= LAST_EVAL
         curvature = only_if(
             complete, lambda _: bound.negative_curvature(product, x), proof.curvature
         )
         slack = bound.slack_cost(problem, x, here.values, proof.duals.weights, proof.forces)
         proof = proof._replace(
-            steepness=found.steepness, gap=found.gap + slack, curvature=curvature
+            steepness=found.steepness,
+            gap=jnp.where(tried.is_refuted, jnp.inf, found.gap + slack),
+            curvature=curvature,
         )
         # A quarter of ε is left for the rounding of whoever checks it.
         holds = complete & (proof.residual() <= 0.75 * proof.eps)
         verdict = first_verdict((holds, Verdict.KKT), (complete | ~promising, Verdict.STUCK))
-        return SlopesState(state.outcome._replace(verdict=verdict, num_evals=made), proof, found)
-
-
-def _tension(program: Program, hint: Hint, here: Reading) -> Array:
-    """The size of the forces on active kinks, in units of f. A steep penalty's slope is near 0."""
-    total = jnp.zeros_like(here.values[0])
-    parts = (hint.duals.slopes, here.cotangents, hint.widths)
-    for kinks, s, a, width in zip(program.kinks, *parts, strict=True):
-        use = kinks.apply(kinks.slopes.total, (s * (1 - jnp.abs(s))) ** 2) ** 0.5
-        total = jnp.hypot(total, norm(jnp.ravel(a * width * use)))
-    return total
+        outcome = state.outcome._replace(verdict=verdict, num_evals=made)
+        return SlopesState(outcome, proof, found, tried)
 
 
 def _first_look(
@@ -120,13 +132,12 @@ def _first_look(
     request: Request,
     here: Reading,
     product: Callable[[Array], Array],
-    tension: Array,
 ) -> tuple[Proof, Array]:
     """The proof as far as x itself shows it, and whether that is good enough to go on."""
     x, given, scales = request.x, request.tolerances, request.scales
     duals, gradient = request.hint.duals, request.hint.gradient
     extent = scales.extent(x)
-    size, shape = jnp.maximum(norm(x), jnp.max(extent)), extent / jnp.max(extent)
+    size, shape = jnp.maximum(norm(x - scales.origin), jnp.max(extent)), extent / jnp.max(extent)
     relative_delta, relative_eps = loose_tolerances(x)
     # Where f and its gradient both vanish, what the gradient grows to in the ball gives the scale.
     growth = product(relative_delta * extent * noise(x, count(0)))
@@ -147,23 +158,31 @@ def _first_look(
     gap = bound.unprobed(here).gap + bound.slack_cost(
         problem, x, here.values, duals.weights, forces
     )
+    constraint_forces = jnp.abs(duals.weights * scales.rows)[1:]
+    force, steepest = jnp.max(constraint_forces, initial=0), norm(extent * gradient)
+    allowed = allowance(scales, x, request.values[0], steepest, jnp.sum(constraint_forces))
+    # Rounding in x moves the gap by its own size times this.
+    rounding = 10 * roundoff(x) * jnp.maximum(norm(x), size)
+    if given.eps is None:
+        # Beside a steep term, a smaller ε says more. It is as small as the ball has room for.
+        least = jnp.maximum(4 * norm(zeta), (8 * gap + rounding * slopes[0]) / delta)
+        finer = jnp.maximum(allowed.slope / jnp.min(extent), least)
+        eps = jnp.where(jnp.isfinite(allowed.gap), jnp.minimum(eps, finer), eps)
     # The smallest ball that will do has the least curvature, and the fewest kinks that are concave.
-    rounding = 10 * roundoff(x) * size * jnp.maximum(slopes[0] / positive_or_one(eps), 1)
+    rounding *= jnp.maximum(slopes[0] / positive_or_one(eps), 1)
     radius = jnp.minimum(jnp.maximum(8 * gap / positive_or_one(eps), rounding), delta)
-    zero = jnp.zeros_like(gap)
+    delta, zero = radius if given.delta is None else delta, jnp.zeros_like(gap)
     proof = Proof(
         duals, forces, jnp.zeros_like(here.values), delta, eps, radius, norm(zeta), gap, zero
     )
 
-    force = jnp.max(jnp.abs(duals.weights * scales.rows)[1:], initial=0)
-    promising = proof.residual() <= 0.75 * eps
+    promising = (proof.residual() <= 0.75 * eps) & (radius >= bound.least_radius(x))
     if given.eps is None:
         # Variables in small units must not hide behind large ones.
         promising &= norm(shape * zeta) <= relative_eps * slopes[1]
-        allowed = scales.unseen_gain(x, request.values[0], slopes[1])
-        # A near-exact fit is all steep terms, and ζ cannot fall far below the forces among them.
-        allowed = jnp.maximum(allowed, relative_eps * jnp.fmax(force, tension))
-        promising &= norm(extent * zeta) + gap <= allowed
+        promising &= norm(extent * zeta) <= allowed.slope
+    if given.delta is None:
+        promising &= gap <= allowed.gap
     if given.eps is None and given.delta is None:
         promising &= gap <= relative_delta * relative_eps * slopes[1] * norm(extent) / jnp.sqrt(
             jnp.mean(shape**2)

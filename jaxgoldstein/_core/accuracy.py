@@ -1,0 +1,50 @@
+"""How much of f a certificate with default tolerances may leave unseen. Both searches ask here.
+
+For a convex problem, a certificate shows that f(y) >= f(x) − gap + ⟨ζ, y − x⟩ for all feasible y.
+Tolerances that follow ‖x‖ and f's steepest slope do not make either term small: one variable far
+from zero, or one steep term, sets them for all the rest. So both terms are also held to shares of
+|f|, or to what rounding leaves of them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.arrays import default_tolerance, norm, positive_or_one, roundoff
+from jaxgoldstein._core.problem import Scales
+
+MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
+GRADIENT_ULPS = 16  # in a smooth gradient, of the terms that cancel in it
+HULL_ULPS = 500  # in the shortest vector of a hull, of its longest
+
+
+class Allowance(NamedTuple):
+    """In units of f."""
+
+    gap: Array  # infinite if f is 0 as far as rounding shows, and so has no share to speak of
+    slope: Array  # for ‖extent·ζ‖, the gain in sight if each variable moved by its own size
+    rounding: Array  # of the gap
+
+
+def slope_share(like: Array) -> float:
+    """Of |f|. It is larger than the gap's, since what is left to go is far less than x's size."""
+    return 1e-4 if like.dtype == jnp.float64 else 1e-2
+
+
+def allowance(scales: Scales, x: Array, f: Array, steepest: Array, force: Array) -> Allowance:
+    """`steepest` is the largest ‖extent·∇f‖ near x, and `force` is Σ multiplier·‖extent·∇g‖."""
+    ulp, level = roundoff(x), jnp.abs(f)
+    # A sum over n variables rounds by its terms' 1-norm, which is about √n times their 2-norm.
+    rounding = ulp * ((8 + 2 * x.size**0.5) * steepest + MARGIN_ULPS * force)
+    rounding *= 1 + jnp.max(scales.offsets / positive_or_one(scales.rows))
+    # At a smooth minimum only the first gradient shows the size of what has cancelled.
+    cancelled = GRADIENT_ULPS * ulp * norm(scales.extent(x) * scales.gradient)
+    floor = jnp.maximum(ulp**0.75 * steepest, cancelled)
+    is_zero = level <= floor + rounding
+    floor = jnp.maximum(floor, jnp.where(is_zero, HULL_ULPS * ulp * steepest, 0))
+    return Allowance(
+        gap=jnp.where(is_zero, jnp.inf, jnp.maximum(default_tolerance(x) * level, rounding)),
+        slope=jnp.maximum(slope_share(x) * level, floor),
+        rounding=rounding,
+    )
