@@ -58,8 +58,8 @@ def scipy_method(
 ) -> Any:
     """Pass this as `method=` to `scipy.optimize.minimize`. It always works in float64.
 
-    A function's derivative comes from its `jac`; without one, from JAX if that can trace it; and
-    otherwise from finite differences.
+    A function's derivative comes from its `jac`; without one, from JAX if that can trace it and
+    the trace agrees with the function; and otherwise from finite differences.
 
     Args:
         fun, x0, args, jac, bounds, constraints, callback: As in `scipy.optimize.minimize`.
@@ -109,16 +109,10 @@ def scipy_method(
             raise ValueError(f"`fun` must return a scalar, not {objective.size} numbers.")
         objective.may_be_called, objective.max_calls = domain, maxfev or np.inf
         host = Host(objective, limits)
-        with host.opened() as on_host:
-            problem = traced_problem(objective, limits, x0.size) or on_host
-            host.is_bypassed = problem is not on_host
-            solver = Solver(
-                x0=x0, bounds=box, delta=delta, eps=tol or None, max_evals=maxfev, **problem
-            )
-            state, steps, ending = _iterate(solver, host, callback, maxiter)
-            result = jax.tree.map(np.array, solver.result(state)._replace(state=None))
-        _raise_any_error(host)
-        answer = _translate(result, steps, ending, host)
+        for function in host.functions:
+            function.vet_trace(x0)
+        options = {"x0": x0, "bounds": box, "delta": delta, "eps": tol or None}
+        answer = _translate(*_solve(host, options, callback, maxiter), host)
     if disp:
         print(f"{answer.message}\nfun: {answer.fun}, nit: {answer.nit}, nfev: {answer.nfev}")
     return answer
@@ -157,11 +151,56 @@ def _kept_feasible(limits: list[Constraint], x0: np.ndarray) -> Callable[[np.nda
     return lambda x: all(np.all(limit.is_met(x)[entries]) for limit, entries in kept)
 
 
+def _solve(
+    host: Host, options: dict[str, Any], callback: Callable[..., Any] | None, maxiter: int | None
+) -> tuple[Result, int, Ending | None]:
+    """Solve, and start again without any trace that the user's function belies at the end."""
+    objective, size, steps = host.objective, options["x0"].size, 0
+    while True:
+        with host.opened() as on_host:
+            problem = traced_problem(objective, host.constraints, size) or on_host
+            host.is_bypassed = problem is not on_host
+            most = objective.spare_calls if host.is_bypassed else objective.max_calls
+            solver = Solver(max_evals=None if most == np.inf else int(most), **options, **problem)
+            state, steps, ending = _iterate(solver, host, callback, maxiter, steps)
+            result = jax.tree.map(np.array, solver.result(state)._replace(state=None))
+        _raise_any_error(host)
+        objective.num_values, objective.num_jacobians = _counts(host, result.num_evals).values()
+        if result.status == Status.MAX_EVALS:
+            ending = ending or _OUT_OF_BUDGET
+        traced = [function for function in host.functions if function.is_traced]
+        result, doubt = _confirmed(result, host, has_status=ending is None)
+        if ending or all(function.is_traced for function in traced):
+            return result, steps, ending or doubt
+        if objective.spare_calls <= 2 * size + 2:  # too few for a first step by differences
+            return result, steps, _OUT_OF_BUDGET
+
+
+def _confirmed(result: Result, host: Host, has_status: bool) -> tuple[Result, Ending | None]:
+    """The result with the user's own values at x, and any reason why its status cannot stand."""
+    x, objective, doubt = result.x, host.objective, None
+    for function in host.functions:
+        if has_status or function.is_traced:
+            try:
+                if not function.confirm(x, float(result.fun) if function is objective else None):
+                    doubt = _NOISY
+            except OutOfCalls:
+                doubt = doubt or _OUT_OF_BUDGET
+            else:
+                if function is objective:
+                    result = result._replace(fun=objective.value(x)[0])
+    ineq, eq = host.constraint_values(x)
+    excess = np.concatenate([ineq, np.abs(eq)])
+    allowed = np.concatenate([result.certificate.ineq_tolerance, result.certificate.eq_tolerance])
+    worst = np.max(np.where(np.isnan(excess), np.inf, excess)[~(excess <= allowed)], initial=0)
+    return result._replace(violation=worst), doubt
+
+
 def _iterate(
-    solver: Solver, host: Host, callback: Callable[..., Any] | None, maxiter: int | None
+    solver: Solver, host: Host, callback: Callable[..., Any] | None, maxiter: int | None, steps: int
 ) -> tuple[State, int, Ending | None]:
     """The last state, the steps that count, and the ending if the run was cut short."""
-    state, steps, notify = solver.init(), 0, _notifier(callback)
+    state, notify = solver.init(), _notifier(callback)
     while state.status == Status.RUNNING and host.error is None:
         if maxiter is not None and steps >= maxiter:
             return state, steps, _OUT_OF_BUDGET
@@ -216,17 +255,8 @@ def _notifier(callback: Callable[..., Any] | None) -> Callable[[State, int, Host
 
 
 def _counts(host: Host, num_evals: Any) -> dict[str, int]:
-    if host.is_bypassed:
-        return {"nfev": int(num_evals), "njev": int(num_evals)}
-    return {"nfev": host.objective.num_values, "njev": host.objective.num_jacobians}
-
-
-def _doubt(functions: list[Function], x: np.ndarray) -> Ending | None:
-    """Why a certificate may not stand. Differences of noise point every way, so they can cancel."""
-    try:
-        return _NOISY if any(function.is_noisy(x) for function in functions) else None
-    except OutOfCalls:
-        return _OUT_OF_BUDGET
+    objective, unseen = host.objective, int(num_evals) * host.is_bypassed
+    return {"nfev": objective.num_values + unseen, "njev": objective.num_jacobians + unseen}
 
 
 def _translate(result: Result, steps: int, ending: Ending | None, host: Host) -> Any:
@@ -234,17 +264,14 @@ def _translate(result: Result, steps: int, ending: Ending | None, host: Host) ->
 
     status = Status(int(result.status))
     # The options were checked, so INVALID_INPUT means that the values at x were not repeated.
-    reworded = {Status.MAX_EVALS: _OUT_OF_BUDGET, Status.INVALID_INPUT: _NOISY}
-    code, message = ending or reworded.get(status, (int(status), status.message))
+    usual = _NOISY if status == Status.INVALID_INPUT else (int(status), status.message)
+    code, message = ending or usual
     ineq, eq, lower, upper = result.multipliers
     gradient = np.full_like(result.x, np.nan)
-    functions = [host.objective, *(limit.function for limit in host.constraints)]
-    if code == Status.KKT:
-        code, message = _doubt(functions, result.x) or (code, message)
     with contextlib.suppress(OutOfCalls):
         if np.isfinite(result.fun):
             gradient = np.array(host.objective.jacobian(result.x)[0], np.float64)
-    estimated = any(function.is_estimated for function in functions)
+    estimated = any(function.is_estimated for function in host.functions)
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
@@ -253,7 +280,7 @@ def _translate(result: Result, steps: int, ending: Ending | None, host: Host) ->
         status=code,
         message=message + _ESTIMATED * estimated,
         nit=steps,
-        **_counts(host, result.num_evals),
+        **_counts(host, 0),
         maxcv=float(result.violation),
         v=multipliers(host.constraints, ineq, eq) + ([] if lower is None else [upper - lower]),
         certificate=result.certificate,

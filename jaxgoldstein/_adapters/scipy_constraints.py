@@ -34,7 +34,7 @@ class Constraint:
         return np.concatenate(sides), beyond(self.lower, self.equal)
 
     def is_met(self, x: np.ndarray) -> np.ndarray:
-        value = self.function.value(x)
+        value = self.function.own_value(x)
         return (self.lower <= value) & (value <= self.upper)
 
 

@@ -33,6 +33,7 @@ class Host:
 
     def __init__(self, objective: Function, constraints: list[Constraint]) -> None:
         self.objective, self.constraints = objective, constraints
+        self.functions = [objective, *(each.function for each in constraints)]
         self.num_ineq = sum(each.below.size + each.above.size for each in constraints)
         self.num_eq = sum(each.equal.size for each in constraints)
         self.error: BaseException | None = None
@@ -60,6 +61,12 @@ class Host:
             except BaseException as error:  # JAX would bury it in an error of its own.
                 self.error = error
         return np.full((1 + self.num_ineq + self.num_eq, 1 + with_rows * x.size), np.nan)
+
+    def constraint_values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`ineq` and `eq`."""
+        parts = [each.split(each.function.value(x)[:, None]) for each in self.constraints]
+        ineq, eq = (np.concatenate([[], *(part[i][:, 0] for part in parts)]) for i in range(2))
+        return ineq, eq
 
     def _table(self, x: np.ndarray, with_rows: bool) -> np.ndarray:
         def table_of(function: Function) -> np.ndarray:

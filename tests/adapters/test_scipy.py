@@ -1,5 +1,6 @@
 import bisect
 import gc
+import math
 import subprocess
 import sys
 import weakref
@@ -210,6 +211,97 @@ def test_plain_arithmetic_is_traced_unless_it_keeps_a_log():
         np.testing.assert_allclose(result.x, [1, 2], atol=1e-5)
         assert result.estimated_derivatives == estimated
     assert np.array(logged.values).shape == (result.nfev,)
+
+
+def guarded(function, fallback):
+    """On a tracer `math` and `float` raise, so a trace sees only the fallback."""
+
+    def call(x):
+        try:
+            return function(x)
+        except Exception:
+            return fallback
+
+    return call
+
+
+def bowl(x):
+    return (x[0] - 1) ** 2 + ((x[1:] - 2) ** 2).sum()
+
+
+ROOT = {f"{c:.1f}": guarded(lambda x: math.sqrt(x[0]) - 1.5, c) for c in (1.0, -1.0, 0.5)}
+# Each is right at x0 = 4 and around it, and wrong where its trace leads.
+CAPPED = guarded(lambda x: min(math.sqrt(x[0]) - 1.5, 0.25), 0.25)
+HINGE = guarded(lambda x: 10 * max(2.25 - float(x[0]), 0), 0.0)
+GUARDS = {f"fallback {name}": (bowl, function) for name, function in ROOT.items()} | {
+    "right at first": (bowl, CAPPED),
+    "one term of a constraint": (bowl, lambda x: x[0] - 0.5 - 7 * (0.25 - CAPPED(x))),
+    "one term of the objective": (lambda x: bowl(x) + HINGE(x), lambda x: x[0]),
+    "objective": (guarded(lambda x: float(bowl(x)), 1e10), lambda x: x[0] - 2.25),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [*((name, 2) for name in GUARDS), pytest.param("right at first", 60, marks=pytest.mark.slow)],
+)
+def test_a_guarded_function_is_solved_as_it_is_written(name, size):
+    """In each, x[0] is held at 2.25."""
+    fun, limit = GUARDS[name]
+    result = solve(fun, np.full(size, 4.0), constraints={"type": "ineq", "fun": limit})
+    assert result.success
+    assert result.estimated_derivatives
+    np.testing.assert_allclose(result.x, [2.25] + [2] * (size - 1), atol=1e-4)
+    assert (result.fun, result.maxcv) == (fun(result.x), 0)
+    assert limit(result.x) >= 0
+
+
+@pytest.mark.parametrize("options", [{"maxfev": n} for n in (2, 5, 9, 30)] + [{"maxiter": 2}])
+def test_a_run_cut_short_reports_the_users_own_values(options):
+    def fun(x):
+        return bowl(x) + HINGE(x)
+
+    result = solve(fun, [4, 4], constraints={"type": "ineq", "fun": CAPPED}, options=options)
+    assert result.status == jg.Status.MAX_EVALS
+    assert result.nfev <= options.get("maxfev", np.inf)
+    assert (result.fun, result.maxcv) == (fun(result.x), max(-CAPPED(result.x), 0))
+
+
+def test_a_guarded_constraint_is_kept_feasible():
+    def fun(x):
+        assert x[0] >= 2.25 - 1e-12
+        return float(bowl(x))
+
+    kept = optimize.NonlinearConstraint(CAPPED, 0, np.inf, keep_feasible=True)
+    result = solve(fun, [4, 4], constraints=kept, bounds=optimize.Bounds(0, np.inf))
+    np.testing.assert_allclose(result.x, [2.25, 2], atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("form", ["traceable", "jac", "jac=True", "constraint"])
+def test_a_random_draw_is_never_certified(form, seed):
+    random = np.random.default_rng(seed)
+
+    def noisy(x):
+        return bowl(x) + 1e-6 * random.normal()
+
+    def slope(x):
+        return 2 * (x - [1, 2])
+
+    problem = {
+        "traceable": {"fun": noisy},
+        "jac": {"fun": noisy, "jac": slope},
+        "jac=True": {"fun": lambda x: (noisy(x), slope(x)), "jac": True},
+        "constraint": {"fun": bowl, "constraints": {"type": "ineq", "fun": noisy, "jac": slope}},
+    }[form]
+    assert solve(x0=[3, 3], **problem).status == jg.Status.STALLED
+
+
+def test_terms_that_cancel_do_not_cost_a_function_its_trace():
+    target = np.array([1e3 / 3, 1e3 / 7])
+    result = solve(lambda x: x @ x - 2 * (x * target).sum() + target @ target, [1, 1])
+    np.testing.assert_allclose(result.x, target, atol=1e-3)
+    assert not result.estimated_derivatives
 
 
 def in_place(x):
