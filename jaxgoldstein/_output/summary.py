@@ -31,8 +31,14 @@ _OF_A_FIT = {
         "and for a mean over a group that has no rows."
     ),
     Status.STALLED: (
-        "The constraints hold at x, but nothing was learnt: every step had a NaN or an infinity "
-        "in it. Look for a root or a norm at zero, whose gradient is NaN."
+        "Either a constraint is within rounding of its limit, so that it may or may not hold: "
+        "loosen it, pass an equality as `eq`, or use float64. Or nothing was learnt, because every "
+        "step had a NaN or an infinity in it: look for a root or a norm at zero."
+    ),
+    Status.INVALID_INPUT: (
+        "A function gives other values than JAX traced, so the result is not for your problem. "
+        "Look for a `try` around code that JAX cannot trace, a random draw that does not use "
+        "`key`, or a global that has changed. Or else traced bounds do not have lower <= upper."
     ),
     Status.RUNNING: (
         "Training was interrupted. x is the best point checked so far, and meets the constraints "

@@ -66,7 +66,7 @@ def begin(job: Job) -> Run:
     learner = new_learner(job.optimizer.value, job.model, x, job.shapes)
     zeros = learner.duals.multipliers
     blank = None if job.model.bounds is None else [jnp.zeros_like(a) for a in x]
-    start = judge(job, x, job.on_all_rows(job.model.values)(x), learner.duals)
+    start = judge(job, x, *job.on_all_rows(job.model.values)(x), learner.duals)
     history = recording.start(job.history, *entry_of(job, start)) if job.history else None
     walk = Walk(x, learner, Means(x, zeros, zeros, jnp.zeros_like(start.values), blank, blank))
     damping = jnp.ones((), zeros.dtype)
@@ -86,7 +86,7 @@ def train(job: Job, run: Run, first: Array, last: Array) -> Run:
 
         walk, _ = lax.scan(one_step, run.walk, (batches, counts))
         x = job.model.clip(walk.means.x)
-        point = judge(job, x, values_at(x), walk.learner.duals)
+        point = judge(job, x, *values_at(x), walk.learner.duals)
         run = run._replace(epochs=run.epochs + 1, num_evals=run.num_evals + len(batches))
         run = _go_on_from(job, offer(job, run, point), walk, point)
         if run.history is None:

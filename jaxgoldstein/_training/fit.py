@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxgoldstein._api.progress import read_progress
+from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.flatten import working_dtype
 from jaxgoldstein._input.options import DEFAULT_HISTORY, check_key, read_history
 from jaxgoldstein._input.statement import standard_promotion
 from jaxgoldstein._jax.leaves import Frozen
+from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.result import Result
+from jaxgoldstein._training.confirm import is_faithful
 from jaxgoldstein._training.epochs import Run, begin, train
 from jaxgoldstein._training.job import Job
 from jaxgoldstein._training.model import count_rows, read_model
@@ -55,7 +58,7 @@ def fit(
 
     Args:
         loss: Returns a scalar, usually a mean over the batch's rows.
-        params: The start, any pytree of real arrays. It need not be feasible.
+        params: The start, any pytree of real arrays; integers become floats. It may be infeasible.
         data: A pytree of arrays that share their first axis, the rows.
         optimizer: Any optax optimiser. It sees `params` as their pytree.
         batch_size: The rows in a step.
@@ -104,6 +107,8 @@ def fit(
         else:
             run, is_finished = _train(job, _begin(job), np.int32(0), np.int32(epochs)), True
         result = (_finish if is_finished else _break_off)(job, run)
+        if is_eager() and not is_faithful(job, result.x, run.best.tolerances, _first_batch(job)):
+            result = result._replace(status=jnp.full_like(result.status, Status.INVALID_INPUT))
     return result._replace(x=model.layout.assemble(result.x))
 
 
@@ -135,6 +140,11 @@ def _finish(job: Job, run: Run) -> Result:
 @_compiled
 def _break_off(job: Job, run: Run) -> Result:
     return report(job, run, is_finished=False)
+
+
+@_compiled
+def _first_batch(job: Job) -> Any:
+    return jax.tree.map(lambda a: a[: job.batch_size], job.data)
 
 
 def _read_count(number: Any, name: str) -> int:

@@ -14,10 +14,11 @@ from jaxgoldstein._core.problem import closeness
 from jaxgoldstein._jax.leaves import Frozen
 from jaxgoldstein._training.duals import Duals
 from jaxgoldstein._training.model import Leaves, Model, Shapes
-from jaxgoldstein._training.rows.chunks import in_chunks
+from jaxgoldstein._training.rows.chunks import with_errors
 from jaxgoldstein.accelerators._optax.lagrangian import one_sided
 
 BATCHES_PER_CHUNK = 4  # without a reverse pass, these take about the memory of one step
+MAX_CHUNK = 8192  # rows. A longer sum may drift by more than a margin should cost.
 CAUTION = 1.5  # times its multiplier: what a violation is expected to cost
 
 
@@ -52,8 +53,10 @@ class Job:
     def num_ineq(self) -> int:
         return self.shapes.ineq.size
 
-    def on_all_rows(self, function: Callable[..., Any]) -> Callable[[Leaves], Any]:
-        return in_chunks(function, self.start, self.data, BATCHES_PER_CHUNK * self.batch_size)
+    def on_all_rows(self, function: Callable[..., Any]) -> Callable[[Leaves], tuple[Any, Any]]:
+        """A function of the parameters: the outputs, and the rounding errors of their sums."""
+        most_rows = min(BATCHES_PER_CHUNK * self.batch_size, MAX_CHUNK)
+        return with_errors(function, self.start, self.data, most_rows)
 
 
 class Point(NamedTuple):
@@ -61,26 +64,34 @@ class Point(NamedTuple):
 
     x: Leaves
     values: Array  # [loss, ineq, eq]
-    tolerances: Array  # how much another order of summation may change each constraint
+    errors: Array  # how much another order of summation may change each constraint
+    tolerances: Array  # that, and the rounding within a row
     violation: Array  # infinite if a value is not finite
 
 
-def judge(job: Job, x: Leaves, values: Array, duals: Duals) -> Point:
+def judge(job: Job, x: Leaves, values: Array, errors: Array, duals: Duals) -> Point:
+    errors = errors[1:]
     size = jnp.sqrt(inner(x, x) / job.model.layout.size)
     # Rounding errors grow with the terms of a sum, and with each parameter's own effect.
     scales = duals.spread + duals.growths[1:] + 4 * size * duals.slopes[1:]
     is_ineq, ulp = jnp.arange(scales.size) < job.num_ineq, roundoff(values)
-    tolerances = jnp.where(is_ineq, 32 * ulp, closeness(values)) * scales
+    tolerances = jnp.where(is_ineq, 32 * ulp, closeness(values)) * scales + 2 * errors
     misses = jnp.abs(one_sided(values[1:], job.num_ineq))
-    worst = jnp.max(jnp.where(is_ineq | (misses > tolerances), misses, 0), initial=0)
+    worst = jnp.max(jnp.where(is_ineq | (misses + errors > tolerances), misses, 0), initial=0)
     is_finite = jnp.isfinite(values[0]) & jnp.isfinite(size) & ~jnp.any(jnp.isnan(values))
-    return Point(x, values, tolerances, jnp.where(is_finite, worst, jnp.inf))
+    return Point(x, values, errors, tolerances, jnp.where(is_finite, worst, jnp.inf))
 
 
 def is_safe(job: Job, point: Point) -> Array:
-    """Feasible beyond rounding. An exact 0 is taken for a constraint that is clipped there."""
+    """Feasible beyond rounding. A 0 that no sum's error can reach is exact, as if clipped there."""
     ineq, margins = point.values[1 : 1 + job.num_ineq], point.tolerances[: job.num_ineq]
-    return (point.violation == 0) & jnp.all((ineq <= -margins) | (ineq == 0))
+    is_exact = (ineq == 0) & (point.errors[: job.num_ineq] == 0)
+    return (point.violation == 0) & jnp.all((ineq <= -margins) | is_exact)
+
+
+def is_clearly_violated(job: Job, point: Point) -> Array:
+    """Beyond rounding. An equality is met within one tolerance, so this takes two."""
+    return jnp.any(jnp.abs(one_sided(point.values[1:], job.num_ineq)) > 2 * point.tolerances)
 
 
 def keep_better(job: Job, best: Point, point: Point) -> tuple[Point, Array]:

@@ -48,7 +48,7 @@ def pull_back(job: Job, run: Run) -> Run:
     """Offer the last iterate, and then the most promising point, made feasible."""
     layout, duals, forces = job.model.layout, run.walk.learner.duals, run.walk.means.forces
     values_at = job.on_all_rows(job.model.values)
-    last = judge(job, run.walk.x, values_at(run.walk.x), duals)
+    last = judge(job, run.walk.x, *values_at(run.walk.x), duals)
     run = offer(job, run, last)
     if not forces.size:
         return run
@@ -62,8 +62,8 @@ def pull_back(job: Job, run: Run) -> Run:
 
     def one_pass(now: Pull) -> Pull:
         trial = jnp.clip(now.descent.base + now.descent.step, lower, upper)
-        values, pull = jax.vjp(lambda z: values_at(layout.split(z)), trial)
-        point = judge(job, layout.split(trial), values, duals)
+        values, pull, errors = jax.vjp(lambda z: values_at(layout.split(z)), trial, has_aux=True)
+        point = judge(job, layout.split(trial), values, errors, duals)
         aims = jnp.where(is_ineq, 2 * point.tolerances / units + now.depth, 0)
         misses = one_sided(values[1:] / units + aims, job.num_ineq)
         value = jnp.where(jnp.isfinite(point.violation), dot(misses, misses) / 2, jnp.inf)

@@ -13,7 +13,7 @@ from jaxgoldstein._loop import recording
 from jaxgoldstein._output.certificate import Certificate
 from jaxgoldstein._output.result import Multipliers, Result
 from jaxgoldstein._training.epochs import Run, entry_of
-from jaxgoldstein._training.job import Job
+from jaxgoldstein._training.job import Job, is_clearly_violated, is_safe
 
 MIN_CONTACT = 0.01  # of the recent steps: a bound that is touched less often has no multiplier
 
@@ -33,15 +33,16 @@ def report(job: Job, run: Run, is_finished: bool) -> Result:
         certificate=_no_certificate(job, best.tolerances[job.num_ineq :]),
         num_evals=run.num_evals,
         num_steps=run.num_steps,
-        aux=job.on_all_rows(job.model.evaluate)(best.x)[1] if job.model.has_aux else None,
+        aux=job.on_all_rows(job.model.evaluate)(best.x)[0][1] if job.model.has_aux else None,
         history=history,
         state=None,
     )
 
 
 def _status(job: Job, run: Run) -> Array:
-    status = jnp.where(run.walk.learner.steps > 0, Status.FEASIBLE, Status.STALLED)
-    status = jnp.where(run.best.violation > 0, Status.INFEASIBLE, status)
+    is_feasible = is_safe(job, run.best) & (run.walk.learner.steps > 0)
+    status = jnp.where(is_feasible, Status.FEASIBLE, Status.STALLED)
+    status = jnp.where(is_clearly_violated(job, run.best), Status.INFEASIBLE, status)
     status = jnp.where(jnp.isfinite(run.best.violation), status, Status.NOT_FINITE)
     is_valid = jnp.stack([jnp.all(is_interval(*sides)) for sides in job.model.box(job.start)])
     return count(jnp.where(jnp.all(is_valid), status, Status.INVALID_INPUT))

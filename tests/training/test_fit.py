@@ -118,6 +118,67 @@ def test_the_rows_that_fill_no_batch_count():
     assert -0.2 < excess(result.x, {"a": a}) <= 0
 
 
+SUMS = {
+    "mean": lambda w, rows: jnp.mean(w * rows),
+    "product": lambda w, rows: ((w * rows) @ jnp.stack([rows, -rows], 1))[0] / len(rows),
+    "groups": lambda w, rows: jax.ops.segment_sum(w * rows, rows.astype(int), 2)[1] / len(rows),
+    "offset": lambda w, rows: jnp.mean(w * rows + 1000) - 1000,
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_feasible_holds_exactly_and_as_written_however_a_sum_drifts(name, float32):
+    """The rows are all 1, so each constraint is w <= cap."""
+
+    def distance(w, rows, cap):
+        return jnp.mean((w - rows) ** 2)
+
+    def gap(w, rows, cap):
+        return SUMS[name](w, rows) - cap
+
+    ones, settings = jnp.ones(200_000), SETTINGS | {"batch_size": 32, "epochs": 2}
+    for seed, cap in enumerate((0.15, 0.35, 0.55, 0.8, 0.9)):
+        key = jax.random.key(seed)
+        result = jg.fit(distance, 0.0, ones, args=(cap,), ineq=gap, key=key, **settings)
+        assert result.status == jg.Status.FEASIBLE
+        assert cap - 0.02 < float(result.x) <= cap
+        assert gap(result.x, ones, cap) <= 0
+
+
+@pytest.mark.parametrize("ulps", [-2, 0, 2])
+def test_a_constraint_within_rounding_of_its_limit_is_left_open(ulps):
+    def fixed(w, batch, cap):
+        return jnp.mean(batch["a"][:, 0]) - cap
+
+    cap = float(NORMAL[0] + ulps * np.spacing(NORMAL[0]))
+    result = jg.fit(loss, np.zeros(2), DATA, ineq=fixed, args=(cap,), **SETTINGS)
+    assert result.status == jg.Status.STALLED
+    assert "within rounding" in result.message
+
+
+def guarded(w, batch):
+    try:
+        return float(excess(w, batch))
+    except TypeError:  # as on a tracer
+        return -1.0
+
+
+def noisy(w, batch, random=np.random.default_rng(1)):  # noqa: B008
+    return excess(w, batch) + 0.01 * random.normal()
+
+
+@pytest.mark.parametrize("ineq", [guarded, noisy])
+def test_a_function_that_differs_from_its_trace_is_reported_at_every_call(ineq):
+    for seed in range(2):
+        result = jg.fit(loss, np.zeros(2), DATA, ineq=ineq, key=jax.random.key(seed), **SETTINGS)
+        assert result.status == jg.Status.INVALID_INPUT
+        assert "other values than JAX traced" in result.message
+
+
+def test_integer_parameters_are_trained_as_floats():
+    assert_solves(project(start=(5, 5)))
+
+
 def test_nan_in_the_data_is_reported():
     y = DATA["y"].copy()
     y[-1] = np.nan

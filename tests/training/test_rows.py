@@ -105,6 +105,25 @@ def test_chunks_give_the_gradient_on_all_rows():
     np.testing.assert_allclose(found, jax.jit(jax.grad(gaps))(WEIGHTS, DATA), atol=1e-10)
 
 
+@pytest.mark.parametrize("term", [0.15, 0.35, 0.9, np.inf])
+def test_many_chunks_add_up_without_drift(term):
+    ones, term = np.ones(2**18 + 1, np.float32), np.float32(term)
+    chunked = in_chunks(lambda w, d, key: jnp.sum(w * d), term, ones, 8)
+    # The compensation must survive the optimisations that this folder turns off.
+    options = {"xla_backend_optimization_level": 3}
+    value, slope = jax.jit(jax.value_and_grad(chunked), compiler_options=options)(term)
+    assert value == pytest.approx(float(term) * ones.size, rel=4e-7)
+    assert slope == ones.size
+
+
+def test_a_scatter_counts_what_it_adds_to_once():
+    def tally(w, d, key=None):
+        return w[0, :3].at[d["group"]].add(scores(w, d))
+
+    found = jax.jit(in_chunks(tally, WEIGHTS, DATA, 16))(WEIGHTS)
+    np.testing.assert_allclose(found, jax.jit(tally)(WEIGHTS, DATA))
+
+
 def by_guard(w, d):
     counts = members(d).sum(0)
     return jnp.where(counts > 0, scores(w, d) @ members(d) / jnp.where(counts > 0, counts, 1), 0)

@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgoldstein._training.rows import rounding
 from jaxgoldstein._training.rows.program import Operation, Program, apply, read_program
+from jaxgoldstein._training.rows.rounding import Total
 from jaxgoldstein._training.rows.rules import fold_of, is_rowwise
 
 MAX_KEPT_WIDTH = 16  # entries to a row. A later pass computes a wider array again.
@@ -24,13 +26,25 @@ def in_chunks(
     function: Callable[..., Any], params: Any, data: Any, most_rows: int
 ) -> Callable[[Any], Any]:
     """`function(params, data, None)`, as a function of parameters like these."""
+    evaluate = with_errors(function, params, data, most_rows)
+    return lambda params: evaluate(params)[0]
+
+
+def with_errors(
+    function: Callable[..., Any], params: Any, data: Any, most_rows: int
+) -> Callable[[Any], tuple[Any, Any]]:
+    """Likewise, and how far each output may be moved by the rounding of its sums over rows."""
     num_rows = len(jax.tree.leaves(data)[0])
-    num_chunks = -(-num_rows // most_rows)
-    if num_chunks == 1:
-        return lambda params: function(params, data, None)
-    program, structure = read_program(function, params, data, None, -(-num_rows // num_chunks))
+    num_chunks = max(-(-num_rows // most_rows), 2)  # Only two sizes can show where the sums are.
+    size = -(-num_rows // num_chunks) if num_rows > 2 else num_rows
+    program, structure = read_program(function, params, data, None, size)
     plan = _Plan(program)
-    return lambda params: jax.tree.unflatten(structure, plan.run(jax.tree.leaves((params, data))))
+
+    def evaluate(params: Any) -> tuple[Any, Any]:
+        values, errors = plan.run(jax.tree.leaves((params, data)))
+        return jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, errors)
+
+    return evaluate
 
 
 class _Plan:
@@ -52,35 +66,56 @@ class _Plan:
         reading = ready = max((self.first_pass[a] for a in operation.inputs), default=0)
         if is_rowwise(*twins):
             self.rowwise |= dict.fromkeys(operation.outputs, operation)
-        elif chunked and fold_of(*twins):
+        elif fold_of(*twins):
             self.folds[reading].append(operation)
+            if operation.name in rounding.RUNNING_SUMS and all(map(self._is_narrow, chunked)):
+                self.kept.update(chunked)  # to see how it drifts on all rows at once
             ready += 1
         else:
             ready = max([ready, *(self.first_pass[a] + 1 for a in chunked)])
             self.whole[ready].append(operation)
             self.kept.update(chunked)
-        most = MAX_KEPT_WIDTH * self.program.sizes[0]
         earlier = (a for a in chunked if self.first_pass[a] < reading)
-        self.kept.update(a for a in earlier if self.program.avals[a].size <= most)
+        self.kept.update(filter(self._is_narrow, earlier))
         self.first_pass.update(dict.fromkeys(operation.outputs, ready))
 
-    def run(self, inputs: list[Any]) -> list[Any]:
-        known = self.program.constants | dict(zip(self.program.inputs, inputs, strict=True))
+    def _is_narrow(self, number: int) -> bool:
+        return self.program.avals[number].size <= MAX_KEPT_WIDTH * self.program.sizes[0]
+
+    def run(self, inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+        """The outputs, and their errors."""
+        program = self.program
+        known = program.constants | dict(zip(program.inputs, inputs, strict=True))
+        errors: rounding.Errors = {}
         for number in range(max(self.first_pass.values(), default=0) + 1):
             for operation in self.whole[number]:
-                results = apply(operation.equation, [known[a] for a in operation.inputs])
+                arguments = [known[a] for a in operation.inputs]
+                results = apply(operation.equation, arguments)
                 known.update(zip(operation.outputs, results, strict=True))
+                if not any(program.rows[a] for a in (*operation.inputs, *operation.outputs)):
+                    errors |= rounding.pass_on(operation, arguments, errors)
             kept = [a for a in self.rowwise if a in self.kept and self.first_pass[a] == number]
             if kept or self.folds[number]:
                 known |= self._run_pass(known, self.folds[number], kept)
-        return [known[a] for a in self.program.outputs]
+            for fold in self.folds[number]:
+                errors |= self._errors_of(fold, known)
+        values = [known[a] for a in program.outputs]
+        return values, [errors.get(a, jnp.zeros_like(known[a])) for a in program.outputs]
+
+    def _errors_of(self, fold: Operation, known: dict[int, Any]) -> rounding.Errors:
+        total, is_running = known[fold.outputs[0]], fold.name in rounding.RUNNING_SUMS
+        if not (is_running or fold.name == "reduce_sum") or not rounding.is_float(total):
+            return {}
+        is_held = is_running and all(a in known for a in fold.inputs)
+        whole = [known[a] for a in fold.inputs] if is_held else None
+        return {fold.outputs[0]: rounding.error_of_sum(fold, total, self.program.sizes[1], whole)}
 
     def _run_pass(self, known: dict[int, Any], folds: list[Operation], kept: list[int]) -> Any:
         program, (num_rows, size) = self.program, self.program.sizes
         rules: list[Any] = [fold_of(fold.equation, fold.twin, program.sizes) for fold in folds]
         needed = self._needed(known, [*kept, *(a for fold in folds for a in fold.inputs)])
 
-        def one_chunk(totals: list[Array], first_new: Array) -> tuple[list[Array], list[Array]]:
+        def one_chunk(totals: list[Total], first_new: Array) -> tuple[list[Total], list[Array]]:
             # The last chunk reaches back over rows that have been counted.
             start, local = jnp.minimum(first_new, num_rows - size), {}
 
@@ -92,28 +127,35 @@ class _Plan:
                 return known[number] if rows is None else local[number]
 
             def uncounted(number: int, neutral: float) -> Array:
-                chunk, (axis, repeats) = read(number), program.rows[number] or (0, 0)
-                places = lax.broadcasted_iota(start.dtype, chunk.shape, axis)
-                is_new = places >= (first_new - start) * repeats
+                chunk, rows = read(number), program.rows[number]
+                is_new = first_new == 0  # what a scatter adds to, which counts once
+                if rows is not None:
+                    places = lax.broadcasted_iota(start.dtype, chunk.shape, rows.axis)
+                    is_new = places >= (first_new - start) * rows.repeats
                 return lax.select(is_new, chunk, jnp.full_like(chunk, neutral))
 
             for operation in needed:
                 results = apply(operation.twin, [read(a) for a in operation.inputs])
                 local.update(zip(operation.outputs, results, strict=True))
             totals = [
-                combine(total, *apply(fold.twin, [uncounted(a, neutral) for a in fold.inputs]))
-                for total, fold, (combine, neutral) in zip(totals, folds, rules, strict=True)
+                total.including(
+                    apply(fold.twin, [uncounted(a, neutral) for a in fold.inputs])[0], add
+                )
+                for total, fold, (add, neutral) in zip(totals, folds, rules, strict=True)
             ]
             return totals, [read(a) for a in kept]
 
         folded = [fold.outputs[0] for fold in folds]
         avals = [program.avals[a] for a in folded]
-        blank = [jnp.full(a.shape, rule[1], a.dtype) for a, rule in zip(avals, rules, strict=True)]
+        blank = [
+            Total(jnp.full(a.shape, neutral, a.dtype), jnp.zeros(a.shape, a.dtype))
+            for a, (_, neutral) in zip(avals, rules, strict=True)
+        ]
         starts = jnp.arange(0, num_rows, size, dtype=jnp.int32)
         # Without the checkpoint, a gradient would keep the activations of every chunk.
         totals, stacks = lax.scan(jax.checkpoint(one_chunk, prevent_cse=False), blank, starts)
         joined = [self._join(a, stack) for a, stack in zip(kept, stacks, strict=True)]
-        return dict(zip([*folded, *kept], [*totals, *joined], strict=True))
+        return dict(zip([*folded, *kept], [*map(Total.corrected, totals), *joined], strict=True))
 
     def _needed(self, known: dict[int, Any], wanted: list[int]) -> list[Operation]:
         """The rowwise operations that lead from the known arrays to the wanted ones."""

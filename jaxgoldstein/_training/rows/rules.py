@@ -108,9 +108,12 @@ def fold_of(equation: Any, twin: Any, sizes: tuple[int, int]) -> tuple[Any, floa
     """For a reduction over the rows: how to combine two chunks' results, and a neutral entry."""
     inputs, outputs = _rows(equation, twin, sizes)
     name = equation.primitive.name
+    if name == "scatter-add" and inputs[0] is None and not equation.params["unique_indices"]:
+        # A sum by group. With more groups than a chunk has terms, it is cheaper whole.
+        inputs = inputs[1:] if twin.invars[0].aval.size <= twin.invars[2].aval.size else inputs
     if TANGLED in inputs or None in inputs or outputs != [None]:
         return None
-    if name in ("reduce_sum", "dot_general"):
+    if name in ("reduce_sum", "dot_general", "scatter-add"):
         return jnp.add, 0
     if not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
         return None
