@@ -123,7 +123,9 @@ class Function:
         here = self._call_own(x)
         self._last = x.tobytes(), here
         if self._traced is None:
-            terms = np.abs(np.nan_to_num(there) - np.nan_to_num(here)) / NEARBY
+            # A threaded sum may round anew at each call. Differences could not bear even that.
+            with np.errstate(all="ignore"):
+                terms = np.abs(there - here) / NEARBY * (self._jac is not None)
             return _is_close(seen, here, ULPS * np.finfo(float).eps * terms)
         if not (self._traced.gives(x, here) and self._traced.gives(beside, there)):
             self._traced = self.in_jax = None

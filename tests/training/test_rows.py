@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jaxgoldstein._jax.jaxprs import all_equations
-from jaxgoldstein._training.rows.chunks import in_chunks
+from jaxgoldstein._training.rows.chunks import in_chunks, with_errors
 from jaxgoldstein._training.rows.groups import with_presence
 
 ROWS, WIDTH = 103, 40  # no chunk divides the rows
@@ -114,6 +114,15 @@ def test_many_chunks_add_up_without_drift(term):
     value, slope = jax.jit(jax.value_and_grad(chunked), compiler_options=options)(term)
     assert value == pytest.approx(float(term) * ones.size, rel=4e-7)
     assert slope == ones.size
+
+
+@pytest.mark.parametrize(("cap", "is_open"), [(1 + 1e-15, True), (1 + 1e-9, False)])
+def test_clipping_at_zero_does_not_hide_the_rounding_of_a_sum(cap, is_open):
+    def clipped(w, d, key):
+        return jax.nn.relu(jnp.mean(w * d) - cap)
+
+    value, error = jax.jit(with_errors(clipped, 1.0, np.ones(ROWS), 16))(1.0)
+    assert (value, error > 0) == (0, is_open)
 
 
 def test_a_scatter_counts_what_it_adds_to_once():

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,21 +45,25 @@ def error_of_sum(fold: Operation, total: Array, chunk_size: int, whole: list[Any
 
 
 def pass_on(operation: Operation, arguments: list[Any], errors: Errors) -> Errors:
-    """The outputs' errors, to first order. Those of two inputs never cancel."""
-    is_opaque = "call" in operation.name and operation.name != "custom_jvp_call"
+    """The outputs' errors: how far they move as each input moves by its own, either way.
+
+    A derivative would miss the kink of a constraint that is clipped at zero.
+    """
+    places = [place for place, number in enumerate(operation.inputs) if number in errors]
+    if not places or operation.equation.effects:
+        return {}
+    arguments = lax.stop_gradient(arguments)
+
+    def moved(place: int, sign: int) -> list[Any]:
+        value = arguments[place] + sign * errors[operation.inputs[place]]
+        return apply(operation.equation, [*arguments[:place], value, *arguments[place + 1 :]])
+
+    pairs = [(moved(place, 1), moved(place, -1)) for place in places]
     passed: Errors = {}
-    for place, number in enumerate(operation.inputs):
-        if number not in errors or is_opaque:  # a callback, say, may have no derivative
-            continue
-        fixed = lax.stop_gradient(arguments)
-
-        def outputs(value: Array, place: int = place, fixed: list[Any] = fixed) -> list[Any]:
-            return apply(operation.equation, [*fixed[:place], value, *fixed[place + 1 :]])
-
-        changes = jax.jvp(outputs, (fixed[place],), (errors[number],))[1]
-        for output, change in zip(operation.outputs, changes, strict=True):
-            if is_float(change):
-                passed[output] = passed.get(output, 0) + _finite(jnp.abs(change))
+    for i, value in enumerate(apply(operation.equation, arguments)):
+        if is_float(value):
+            moves = (jnp.fmax(abs(up[i] - value), abs(down[i] - value)) for up, down in pairs)
+            passed[operation.outputs[i]] = _finite(sum(moves, roundoff(value) * abs(value)))
     return passed
 
 
