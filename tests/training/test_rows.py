@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jaxgoldstein._jax.jaxprs import all_equations
-from jaxgoldstein._training.rows.chunks import in_chunks
+from jaxgoldstein._training.rows.chunks import in_chunks, with_errors
 from jaxgoldstein._training.rows.groups import with_presence
 
 ROWS, WIDTH = 103, 40  # no chunk divides the rows
@@ -103,6 +103,34 @@ def test_chunks_give_the_gradient_on_all_rows():
 
     found = jax.jit(jax.grad(in_chunks(gaps, WEIGHTS, DATA, 16)))(WEIGHTS)
     np.testing.assert_allclose(found, jax.jit(jax.grad(gaps))(WEIGHTS, DATA), atol=1e-10)
+
+
+@pytest.mark.parametrize("term", [0.15, 0.35, 0.9, np.inf])
+def test_many_chunks_add_up_without_drift(term):
+    ones, term = np.ones(2**18 + 1, np.float32), np.float32(term)
+    chunked = in_chunks(lambda w, d, key: jnp.sum(w * d), term, ones, 8)
+    # The compensation must survive the optimisations that this folder turns off.
+    options = {"xla_backend_optimization_level": 3}
+    value, slope = jax.jit(jax.value_and_grad(chunked), compiler_options=options)(term)
+    assert value == pytest.approx(float(term) * ones.size, rel=4e-7)
+    assert slope == ones.size
+
+
+@pytest.mark.parametrize(("cap", "is_open"), [(1 + 1e-15, True), (1 + 1e-9, False)])
+def test_clipping_at_zero_does_not_hide_the_rounding_of_a_sum(cap, is_open):
+    def clipped(w, d, key):
+        return jax.nn.relu(jnp.mean(w * d) - cap)
+
+    value, error = jax.jit(with_errors(clipped, 1.0, np.ones(ROWS), 16))(1.0)
+    assert (value, error > 0) == (0, is_open)
+
+
+def test_a_scatter_counts_what_it_adds_to_once():
+    def tally(w, d, key=None):
+        return w[0, :3].at[d["group"]].add(scores(w, d))
+
+    found = jax.jit(in_chunks(tally, WEIGHTS, DATA, 16))(WEIGHTS)
+    np.testing.assert_allclose(found, jax.jit(tally)(WEIGHTS, DATA))
 
 
 def by_guard(w, d):
