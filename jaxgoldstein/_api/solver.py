@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxgoldstein._api import compiled
+from jaxgoldstein._api.confirm import confirmed
 from jaxgoldstein._input.options import MAX_COUNT, Options, read_options, read_pause
 from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
 from jaxgoldstein._jax.tracing import is_eager
@@ -76,7 +77,7 @@ class Solver:
     def result(self, state: State) -> Result:
         """The result that a state holds, whether or not it has ended."""
         check_state(state, "state")
-        return _solve(self, state, None, Legs.NEITHER)[0]
+        return _finished(self, _solve(self, state, None, Legs.NEITHER)[0])
 
     def _advance(self, state: State, evals: Any, steps: int) -> State:
         check_state(state, "state")
@@ -94,17 +95,21 @@ def solve(solver: Solver, resume: State | None = None, warm: State | None = None
     """From the start or a state to the result."""
     legs = _first_legs(solver)
     result, is_needed = _solve(solver, resume, warm, legs)
-    if legs == Legs.BOTH or not is_needed:
-        return result
-    return _solve(solver, result.state, None, Legs.FALLBACK)[0]
+    if legs != Legs.BOTH and is_needed:
+        result = _solve(solver, result.state, None, Legs.FALLBACK)[0]
+    return _finished(solver, result)
 
 
 def _solve(
     solver: Solver, resume: State | None, warm: State | None, legs: Legs
 ) -> tuple[Result, jax.Array | None]:
     with standard_promotion():
-        result, is_needed = compiled.solve(*parts_of(solver), resume, warm, legs=legs)
-    return result._replace(x=solver._statement.layout.assemble(result.x)), is_needed
+        return compiled.solve(*parts_of(solver), resume, warm, legs=legs)
+
+
+def _finished(solver: Solver, result: Result) -> Result:
+    statement = solver._statement
+    return confirmed(statement, result)._replace(x=statement.layout.assemble(result.x))
 
 
 def _first_legs(solver: Solver) -> Legs:

@@ -15,10 +15,12 @@ from jaxgoldstein._api.checks.witnesses import check_witnesses
 from jaxgoldstein._api.eager import quick_jit
 from jaxgoldstein._core.arrays import count
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._input.flatten import working_dtype
 from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
 from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._jax.control import cond, varying_with
 from jaxgoldstein._jax.leaves import is_array, is_concrete
+from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.certificate import tolerances_of
 from jaxgoldstein._output.result import Multipliers, Result
 
@@ -35,7 +37,8 @@ def verify(
     """Re-derive a result's certificate from the problem's functions.
 
     No stored value or gradient is trusted. `ok` means that x is feasible, and stationary in the
-    sense of its status, `KKT` or `FRITZ_JOHN`, at its certificate's `delta` and `eps`.
+    sense of its status, `KKT` or `FRITZ_JOHN`, at its certificate's `delta` and `eps`. Outside `jit`
+    and `vmap`, the functions are also called at x as they are, in case their trace is not them.
 
     Args:
         result: From `minimize`. A batch is checked lane by lane against the same `args`; if they
@@ -58,8 +61,12 @@ def verify(
         statement = state_problem(fun, result.x, args, ineq, eq, bounds, result.aux is not None)
         kinks = result.certificate.kinks
         by_slopes = kinks is not None and (bool(kinks.used) if is_concrete(kinks.used) else None)
+        own = None
+        if is_eager() and all(map(is_concrete, [*statement.variables, *statement.arrays])):
+            dtype = working_dtype(statement.variables)
+            own = statement.own_values([jnp.asarray(a, dtype) for a in statement.variables])
         with standard_promotion():
-            return _verify(statement, claim._replace(x=None), by_slopes=by_slopes)
+            return _verify(statement, claim._replace(x=None), own, by_slopes=by_slopes)
 
     leaves, treedef = jax.tree.flatten(claim._replace(aux=result.aux))
 
@@ -72,8 +79,13 @@ def verify(
 
 
 @functools.partial(quick_jit, static_argnames="by_slopes")
-def _verify(statement: Statement, claim: Result, by_slopes: bool | None) -> Verification:
-    """`by_slopes` is None if the kind of certificate is known only when this runs."""
+def _verify(
+    statement: Statement, claim: Result, own: Array | None, by_slopes: bool | None
+) -> Verification:
+    """`own` are the callables' values at x; None under a trace, where they cannot be had.
+
+    `by_slopes` is None if the kind of certificate is known only when this runs.
+    """
     problem, x, _ = statement.flatten(claim)
     problem, x, claim = lax.stop_gradient((problem, x, claim))
     stated = jax.tree.map(lambda a: jnp.asarray(a, x.dtype), claim.certificate)
@@ -90,15 +102,17 @@ def _verify(statement: Statement, claim: Result, by_slopes: bool | None) -> Veri
     if found != wanted or tolerances_of(problem, stated).size != problem.num_values - 1:
         return misshapen(x)
     claim = claim._replace(certificate=stated, multipliers=Multipliers(*multipliers))
+    if own is not None and own.size != problem.num_values:
+        return misshapen(x)
     if by_slopes is None:
-        return as_lane(_check_either, problem, x, claim)
-    return as_lane(check_slopes if by_slopes else check_witnesses, problem, x, claim)
+        return as_lane(_check_either, problem, x, claim, own)
+    return as_lane(check_slopes if by_slopes else check_witnesses, problem, x, claim, own)
 
 
-def _check_either(problem: FlatProblem, x: Array, claim: Result) -> Verification:
+def _check_either(problem: FlatProblem, x: Array, claim: Result, own: Array | None) -> Verification:
     assert claim.certificate.kinks is not None
     return cond(
         varying_with(claim.certificate.kinks.used != 0, x),
-        lambda: check_slopes(problem, x, claim),
-        lambda: check_witnesses(problem, x, claim),
+        lambda: check_slopes(problem, x, claim, own),
+        lambda: check_witnesses(problem, x, claim, own),
     )

@@ -43,10 +43,11 @@ _MESSAGES = {
         "`max_evals`, and pass `resume=result.state` to go on from here."
     ),
     Status.STALLED: (
-        "Neither descent nor a certificate could be found; x is the best point seen. Rounding is "
-        "the usual cause: use float64 (`jax_enable_x64`), or a larger `delta` or `eps`. Otherwise "
-        "look for a jump, a NaN or a wrong gradient near x. Above 1,024 variables, kinks that "
-        "take no multiplier may be more than a certificate can hold."
+        "Neither descent nor a certificate could be found; x is the best point seen, and is "
+        "feasible if `violation` is 0. Rounding is the usual cause: use float64 (`jax_enable_x64`), "
+        "or a larger `delta` or `eps`. Otherwise look for a jump, a NaN or a wrong gradient near "
+        "x. Above 1,024 variables, kinks that take no multiplier may be more than a certificate "
+        "can hold."
     ),
     Status.INFEASIBLE: (
         "No feasible point was found; x is the least infeasible one. This is a local finding, not "
@@ -61,8 +62,10 @@ _MESSAGES = {
         "infinite. Start inside the functions' domain, and use `bounds` to stay there."
     ),
     Status.INVALID_INPUT: (
-        "A traced input is out of range. `delta`, `eps`, `gcq`, `lipschitz` and `max_evals` must "
-        "be positive, bounds need lower <= upper, and a state to resume must be this problem's."
+        "A traced input is out of range, or the functions are not pure. `delta`, `eps`, `gcq`, "
+        "`lipschitz` and `max_evals` must be positive, bounds need lower <= upper, and a state to "
+        "resume must be this problem's. Called directly, the functions must give what they gave "
+        "when traced: look for a `try`/`except` or a NumPy random draw in them."
     ),
     Status.RUNNING: (
         "The solve has not ended. Pass `resume=result.state`, or call `Solver.run`, to finish it."

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgoldstein._core.problem import FlatProblem
@@ -20,6 +21,9 @@ from jaxgoldstein._input.flatten import (
 )
 from jaxgoldstein._jax.control import is_sharded_by_hand, varying_with
 from jaxgoldstein._jax.leaves import Skeleton, is_array, is_number, partition
+
+# The hashes of skeletons that have been traced, and not yet compared with their own functions.
+UNCONFIRMED: set[int] = set()
 
 
 class Outputs(NamedTuple):
@@ -77,25 +81,37 @@ class Statement:
 
         return problem, x, Outputs(layouts[0], layouts[1], aux_at)
 
+    def own_values(self, x: list[Array]) -> np.ndarray:
+        """[f, ineq, eq] from the user's callables themselves, given the leaves of a concrete x."""
+        *outputs, _ = self._call(lambda: x, jax.tree.map(jnp.asarray, self.arrays))
+        leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(outputs)]
+        return np.concatenate(leaves, dtype=x[0].dtype, casting="unsafe")
+
+    def _call(self, leaves: Callable[[], list[Array]], arrays: list[Any]) -> list[Any]:
+        """The objective, `ineq`, `eq`, and the objective's second output."""
+        fun, ineq, eq, args = self.skeleton.fill(arrays)
+
+        def call(function: Callable[..., Any]) -> Any:
+            with jax.numpy_dtype_promotion(self.promotion):
+                # Each function gets its own containers, in case another one changes them.
+                return function(self.layout.assemble(leaves()), *args)
+
+        value, aux = read_objective(call(fun), self.has_aux)
+        named = (("ineq", ineq), ("eq", eq))
+        return [
+            value,
+            *(f if f is None else read_constraints(call(f), name) for name, f in named),
+            aux,
+        ]
+
     def _trace(self, x: Array) -> tuple[Any, Any, list[Layout]]:
-        fun, ineq, eq, args = self.skeleton.fill(self.arrays)
+        UNCONFIRMED.add(hash(self.skeleton))
         layouts = []
 
         def functions(flat: Array) -> tuple[Array, Any]:
-            def point() -> Any:
-                # Each function gets its own containers, in case another one changes them.
-                return self.layout.assemble(self.layout.split(flat))
-
-            def call(function: Callable[..., Any]) -> Any:
-                with jax.numpy_dtype_promotion(self.promotion):
-                    return function(point(), *args)
-
-            value, aux = read_objective(call(fun), self.has_aux)
+            value, *constraints, aux = self._call(lambda: self.layout.split(flat), self.arrays)
             values = [jnp.asarray(value, flat.dtype)[None]]
-            for name, function in (("ineq", ineq), ("eq", eq)):
-                leaves, treedef = jax.tree.flatten(
-                    None if function is None else read_constraints(call(function), name)
-                )
+            for leaves, treedef in map(jax.tree.flatten, constraints):
                 layouts.append(Layout(treedef, tuple(jnp.shape(leaf) for leaf in leaves)))
                 values += [layouts[-1].join(leaves, flat.dtype)] if layouts[-1].size else []
             return jnp.concatenate(values), aux

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxgoldstein._api.confirm import confirmed_lanes
 from jaxgoldstein._api.progress import SweepBar, read_progress
+from jaxgoldstein._api.solver import parts_of
 from jaxgoldstein._core.status import Status
-from jaxgoldstein._jax.leaves import is_array
+from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._sweep.chunk import AXIS
@@ -79,6 +81,8 @@ def sweep(
                 stack.enter_context(bar)
             result = run_eagerly(lanes, make_plan(lanes, mesh, batch_size, keep_state), bar)
         result = jax.device_put(result, None if devices is None else mesh.local_devices[0])
+        if len(lanes) and all(map(is_concrete, jax.tree.leaves(lanes.mapped))):
+            result = confirmed_lanes(parts_of(lanes.problem(lanes.take(0).mapped)[0])[0], result)
     else:
         plan = make_plan(lanes, None if has_own_mesh else mesh, batch_size, keep_state)
         result = run_traced(lanes, plan, bar)

@@ -32,7 +32,7 @@ NUM_STEPS = 48  # downhill
 MAX_AXES = 256  # variables that are then moved one at a time
 
 
-def check_slopes(problem: FlatProblem, x: Array, claim: Result) -> Verification:
+def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | None) -> Verification:
     stated, program = claim.certificate, read_kinks(problem, x)
     kinks, (ineq, eq, lower, upper) = stated.kinks, claim.multipliers
     if program is None or kinks is None or kinks.slopes.shape != (program.num_slopes,):
@@ -63,9 +63,8 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result) -> Verification:
     tried = _try_to_refute(
         problem, _descent.Claim(x, values, duals.weights, pushes, kinks.radius, stated.eps)
     )
-    point = check_point(problem, x, values, claim, norm(tried.steepest))
-    # The bound is for the rewritten program, which must be the user's function.
-    point["value"] &= check_point(problem, x, here.values, claim, norm(tried.steepest))["value"]
+    # The bound is for the rewritten program, so that too must give the certified values.
+    point = check_point(problem, x, [values, own, here.values], claim, norm(tried.steepest))
     is_resolved = (kinks.radius > 0) & (kinks.radius >= bound.least_radius(x))
     room = stated.eps / 4
     checks = {

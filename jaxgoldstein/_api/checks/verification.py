@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -79,16 +80,18 @@ def misshapen(x: Array) -> Verification:
 
 
 def check_point(
-    problem: FlatProblem, x: Array, values: Array, claim: Result, steepest: Array
+    problem: FlatProblem, x: Array, readings: list[Array | None], claim: Result, steepest: Array
 ) -> dict[str, Array]:
-    """`steepest` is the size of f's gradient."""
+    """Each of `readings` is the values at x, by another route. `steepest` is the size of ∇f."""
     stated, ulp = claim.certificate, roundoff(x)
+    values = jnp.stack([reading for reading in readings if reading is not None])
     inside = jnp.all(problem.bound_values(x) <= 0) & all_finite(x)
     # Another compilation may round f differently by this much.
-    blur = ulp**0.6 * jnp.abs(values[0]) + 100 * ulp * steepest * (norm(x) + 1e3 * stated.delta)
+    blur = ulp**0.6 * jnp.abs(values[0, 0]) + 100 * ulp * steepest * (norm(x) + 1e3 * stated.delta)
+    violations = jax.vmap(lambda a: violation(problem, a, tolerances_of(problem, stated)))(values)
     return {
-        "feasible": (violation(problem, values, tolerances_of(problem, stated)) == 0) & inside,
-        "value": jnp.abs(values[0] - claim.fun) <= blur + stated.eps * stated.delta,
+        "feasible": jnp.all(violations == 0) & inside,
+        "value": jnp.all(jnp.abs(values[:, 0] - claim.fun) <= blur + stated.eps * stated.delta),
     }
 
 

@@ -37,7 +37,9 @@ from jaxgoldstein.searches._min_norm import MAX_FULL_SIZE
 MAX_NUDGES = 16
 
 
-def check_witnesses(problem: FlatProblem, x: Array, claim: Result) -> Verification:
+def check_witnesses(
+    problem: FlatProblem, x: Array, claim: Result, own: Array | None
+) -> Verification:
     stated, ulp = claim.certificate, roundoff(x)
     weights, rows, delta = stated.weights, stated.rows, stated.delta
     used, is_eq = weights != 0, rows >= problem.first_eq_row
@@ -65,7 +67,7 @@ def check_witnesses(problem: FlatProblem, x: Array, claim: Result) -> Verificati
         figures &= agree(ours, theirs) if theirs.size else True
     checks = {
         "status": is_kkt | (claim.status == Status.FRITZ_JOHN),
-        **check_point(problem, x, values, claim, steepest),
+        **check_point(problem, x, [values, own], claim, steepest),
         "weights": jnp.all(~used | (exists & (is_eq | (weights > 0))))
         & agree(jnp.sum(jnp.abs(weights)), jnp.ones_like(delta)),
         "radius": (radius <= delta + 8 * ulp * (norm(x) + delta)) & jnp.isfinite(delta),
