@@ -9,6 +9,7 @@ from jaxgoldstein._api.verify import verify
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._output.certificate import Certificate
+from jaxgoldstein._output.migration import migrate
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State
 from jaxgoldstein._sweep.sweep import best, sweep
@@ -30,6 +31,7 @@ __all__ = [
     "constrained",
     "fit",
     "goldstein",
+    "migrate",
     "minimize",
     "oracles",
     "plot",

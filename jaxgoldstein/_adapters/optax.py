@@ -3,6 +3,7 @@
 import difflib
 import functools
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -27,7 +28,7 @@ from jaxgoldstein._input.options import Options
 from jaxgoldstein._input.statement import Statement, standard_promotion
 from jaxgoldstein._jax.control import cond, varying_with, while_loop
 from jaxgoldstein._loop.method import Method
-from jaxgoldstein._output.state import State
+from jaxgoldstein._output.state import NamelessState, State
 from jaxgoldstein.accelerators import barrier_bfgs
 from jaxgoldstein.searches import bundle
 
@@ -35,14 +36,27 @@ if TYPE_CHECKING:
     import optax
 
 
-class GoldsteinState(NamedTuple):
-    """The state of `goldstein`. Only `status` is public."""
-
+class _Fields(NamedTuple):
     status: Array  # of the parameters that the last update led to
-    solver: tuple[Any, ...]  # a `State` without names, so that optax finds only one `status`
+    solver: NamelessState
     expected: Array  # (n,) those parameters; NaN before the first update
     probes: Array  # (2, n) points whose values show whether the objective has changed
     probed: Array  # (2,)
+
+
+class GoldsteinState(_Fields):
+    """The state of `goldstein`. Only `status` is public."""
+
+    __slots__ = ()
+
+    def __new__(cls, status: Any, solver: Any, *others: Any, **named: Any) -> "GoldsteinState":
+        if isinstance(solver, tuple) and len(solver) == len(State._fields):  # from an older pickle
+            solver = NamelessState(*solver)
+        return super().__new__(cls, status, solver, *others, **named)
+
+
+# A pickle names the module of each class, and those that hold format 1 name this.
+sys.modules["jaxgoldstein._adapters._optax"] = sys.modules[__name__]
 
 
 def goldstein(
@@ -94,7 +108,7 @@ def goldstein(
     def init(params: Any) -> GoldsteinState:
         x = _flatten(params)[0]
         shapes = jax.eval_shape(solver_for(_no_objective, params).init)
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tuple(shapes))
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), NamelessState(*shapes))
         unknown = jnp.full_like(x, jnp.nan)
         return GoldsteinState(
             count(Status.RUNNING), blank, unknown, jnp.stack([x, x]), jnp.zeros(2, x.dtype)
@@ -176,11 +190,15 @@ def _update(
     same = jnp.isclose(values[:2], state.probed, rtol=4 * roundoff(x), atol=0, equal_nan=True)
     fresh = ~(jnp.all(same) & jnp.all(x == state.expected))
 
-    inner = _step(solver, cond(fresh, solver.init, lambda: State(*state.solver)), fresh)
+    # A solve whose scratch is another release's starts again from x, unless it has ended.
+    last = state.solver.renewed(NamelessState(*jax.eval_shape(solver.init))).state
+    fresh |= (state.status == Status.RUNNING) & ~last.workspace.has_own_index()  # type: ignore[union-attr]
+
+    inner = _step(solver, cond(fresh, solver.init, lambda: last), fresh)
     change = _feasible_change(problem, x, inner.x)
     arrived = (inner.status != Status.KKT) | jnp.all(x + change == inner.x)
     status = jnp.where(arrived, inner.status, count(Status.RUNNING))
-    return change, GoldsteinState(status, tuple(inner), x + change, probes, values[2:])
+    return change, GoldsteinState(status, NamelessState(*inner), x + change, probes, values[2:])
 
 
 def _step(solver: Solver, state: State, fresh: Array) -> State:

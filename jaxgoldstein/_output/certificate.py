@@ -7,10 +7,12 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import dot, norm, positive_or_one
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
+from jaxgoldstein._jax.empties import hides_empties
 from jaxgoldstein.oracles._kinks.bound import Proof
 from jaxgoldstein.searches._base import Witnesses
 
 
+@hides_empties("slopes", like="radius")
 class KinkSlopes(NamedTuple):
     """A slope for each kink, in the place of witnesses. With the multipliers, they show that
 
@@ -35,6 +37,7 @@ class KinkSlopes(NamedTuple):
     curvature: Array
 
 
+@hides_empties("eq_tolerance", "ineq_tolerance", like="delta")
 class Certificate(NamedTuple):
     """Subgradients from within `delta` of x whose weighted sum ζ is short.
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxgoldstein._core.status import Status
+from jaxgoldstein._jax.empties import hides_empties
 from jaxgoldstein._loop.recording import History
 from jaxgoldstein._output import summary
 from jaxgoldstein._output.certificate import Certificate
@@ -27,6 +28,7 @@ class Multipliers(NamedTuple):
     upper: Any
 
 
+@hides_empties("x", "multipliers", "aux", like="fun")
 class Result(NamedTuple):
     """The outcome of a solve, as a pytree. Printing it gives a short summary.
 

@@ -5,6 +5,7 @@ Those under "scratch." belong to the method. Any that it does not know are ignor
 it needs is missing or has another shape, a new round begins at the best point.
 """
 
+import collections
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,10 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._loop.variables import Run, Task
 from jaxgoldstein._output import format1
 from jaxgoldstein._output.findings import Findings, findings_of
+from jaxgoldstein._output.findings1 import findings_in
 from jaxgoldstein._output.state import FORMAT_VERSION, State
 from jaxgoldstein._output.workspace import Workspace
 
@@ -28,6 +31,8 @@ _VISIBLE = ("status", "num_evals", "num_steps", "best", "history")
 
 def store(task: Task, run: Run, findings: Findings) -> State:
     entries = _named("result", _visible(run) | findings._asdict())
+    # Empty arrays are no leaves of a certificate, but the format has their entries.
+    entries |= _named("result.certificate", findings.certificate._asdict())
     for field, prefix in _scratch_prefixes(task.method).items():
         entries |= _named(prefix, getattr(run, field))
     counters = (jnp.int32(FORMAT_VERSION), run.status, run.num_evals, run.num_steps)
@@ -42,7 +47,13 @@ def entries_of(task: Task, state: State, like: Run, name: str) -> Entries:
     entries = workspace if isinstance(workspace, Workspace) else _migrate(task, workspace, like)
     if entries is None or not _belongs(task, entries, like):
         raise _unfit(name)
-    return entries
+    if not isinstance(workspace, Workspace):
+        return entries
+    # Under `jit`, no error can tell of buffers that belong to another index.
+    status = jnp.where(
+        workspace.has_own_index(), entries["result.status"], jnp.int32(Status.INVALID_INPUT)
+    )
+    return collections.ChainMap({"result.status": status}, entries)  # type: ignore[arg-type]
 
 
 def load_run(task: Task, entries: Entries, like: Run, begin: Callable[[Array], Run]) -> Run:
@@ -90,7 +101,6 @@ def _unfit(name: str) -> ValueError:
 
 
 def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | None:
-    """Format 1 kept no findings, but all that they follow from. Scratch added since has no say."""
     if (accelerator := task.method.accelerator) is not None:
         # Its optax optimisers saw a flat vector.
         flat = dataclasses.replace(task.problem, layout=None)
@@ -98,15 +108,10 @@ def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | N
             lambda x, key: accelerator.init(flat, x, key[0]), like.best.x, like.key
         )
         like = like._replace(accelerator=own)
-    entries = format1.name_entries(task, workspace, like) or {}
-    blanks = {  # no limit, and no flag raised
-        name: jnp.full(leaf.shape, jnp.inf if leaf.dtype.kind == "f" else 0, leaf.dtype)
-        for field, prefix in _scratch_prefixes(task.method).items()
-        if field in ("accelerator", "restorer")
-        for name, leaf in _named(prefix, getattr(like, field)).items()
-    }
-    run = _main_run(task, blanks | entries, like)
-    return None if run is None else entries | _named("result", findings_of(task, run)._asdict())
+    entries = format1.name_entries(task, workspace, like)
+    if entries is None or not _holds(entries, "result", _visible(like)):
+        return None
+    return entries | _named("result", findings_in(task, entries)._asdict())
 
 
 def _main_run(task: Task, entries: Entries, like: Run) -> Run | None:

@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgoldstein._jax.leaves import is_concrete
+from jaxgoldstein._output.flax import KnownToFlax
+
 MAX_PACKED = 1024  # a larger array costs more to copy than to return by itself
 
 
@@ -30,7 +33,7 @@ Index = tuple[Entry, ...]
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Workspace(Mapping[str, Array]):
+class Workspace(KnownToFlax, Mapping[str, Array]):
     """A pytree of buffers. One spells out the index, so that a checkpoint can be read by itself."""
 
     def __init__(self, index: Index, buffers: dict[str, Any]) -> None:
@@ -55,13 +58,22 @@ class Workspace(Mapping[str, Array]):
         name, spelling = _spelled(tuple(index))
         return cls(tuple(index), buffers | {name: jnp.asarray(spelling)})
 
-    @classmethod
-    def from_buffers(cls, buffers: Mapping[str, Any]) -> "Workspace":
-        """The workspace whose leaves a checkpoint gave back as a dictionary."""
-        (spelling,) = (np.asarray(a) for name, a in buffers.items() if name.startswith("index_"))
-        rows = json.loads(zlib.decompress(spelling.reshape(-1, spelling.shape[-1])[0].tobytes()))
-        index = tuple(Entry(name, tuple(shape), *rest) for name, shape, *rest in rows)
-        return cls(index, {name: jnp.asarray(array) for name, array in buffers.items()})
+    def to_state_dict(self) -> dict[str, Any]:
+        return dict(self._buffers)
+
+    def from_state_dict(self, stored: dict[str, Any]) -> "Workspace | tuple[Array, ...]":
+        return read_workspace(stored)
+
+    def has_own_index(self) -> Any:
+        """False if the buffers are blank, or were put here by position from another workspace."""
+        name, spelling = _spelled(self._index)
+        # Builds of zlib compress differently, but all end with the text's checksum.
+        stored = self._buffers[name]
+        stored = (np.asarray(stored) if is_concrete(stored) else stored)[..., -4:]
+        return (stored == np.broadcast_to(spelling[-4:], stored.shape)).all()
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return _by_name(self._index)[name].shape
 
     def __getitem__(self, name: str) -> Array:
         entry = _by_name(self._index)[name]
@@ -96,7 +108,44 @@ class Workspace(Mapping[str, Array]):
         return cls(static[0], dict(zip(static[1], buffers, strict=True)))
 
 
+def read_workspace(stored: Any) -> Workspace | tuple[Array, ...]:
+    """From the buffers as a checkpoint gives them back. Those of format 1 are numbered."""
+    if not isinstance(stored, Mapping):
+        return tuple(map(_exactly, stored))
+    if all(name.isdigit() for name in stored):
+        return tuple(_exactly(stored[name]) for name in sorted(stored, key=int))
+    spelling = stored[min(stored)]
+    if sorted(stored) != buffer_names(spelling):
+        raise ValueError("This is not a saved state: its workspace is damaged or incomplete.")
+    return Workspace(_index_in(spelling), {name: _exactly(a) for name, a in stored.items()})
+
+
+def buffer_names(spelling: Any) -> list[str]:
+    """In the order of a workspace's leaves, of which this is the first. Empty if it is not."""
+    index = _index_in(spelling)
+    return sorted({_spelled(index)[0], *(entry.buffer for entry in index)}) if index else []
+
+
+def _index_in(spelling: Any) -> Index:
+    if getattr(spelling, "dtype", None) != np.uint8:
+        return ()
+    try:
+        first = np.asarray(spelling).reshape(-1, spelling.shape[-1])[0]
+        rows = json.loads(zlib.decompress(first.tobytes()))
+    except zlib.error:
+        return ()
+    return tuple(Entry(name, tuple(shape), *rest) for name, shape, *rest in rows)
+
+
+def _exactly(array: Any) -> Array:
+    if array.dtype == np.float64 and jnp.result_type(array) != np.float64:
+        raise ValueError("This state was saved in float64. Turn on `jax_enable_x64` to open it.")
+    return jnp.asarray(array)
+
+
 def _buffer_for(name: str, array: Any, reals: Any) -> str:
+    if array.size == 0:
+        return "reals" if array.dtype == reals else "integers"  # Orbax refuses it by itself
     if array.size > MAX_PACKED or array.dtype not in (reals, np.int32, np.uint32, np.bool_):
         return name
     return "reals" if array.dtype == reals else "integers"
@@ -107,6 +156,7 @@ def _by_name(index: Index) -> dict[str, Entry]:
     return {entry.name: entry for entry in index}
 
 
+@functools.lru_cache(maxsize=64)
 def _spelled(index: Index) -> tuple[str, np.ndarray]:
     """A name and bytes. With the checksum in the name, no other index can take these buffers."""
     text = json.dumps(index).encode()

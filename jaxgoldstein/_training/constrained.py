@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._input.statement import check_callable, standard_promotion
+from jaxgoldstein._jax.empties import hides_empties
 from jaxgoldstein._output.result import Multipliers
 from jaxgoldstein._training.model import Leaves, Model, Shapes, count_rows, read_model
 from jaxgoldstein._training.step import Learner, new_learner, take_step
@@ -16,11 +18,12 @@ if TYPE_CHECKING:
     import optax
 
 
+@hides_empties("multipliers", like="violation")
 class ConstrainedState(NamedTuple):
     """The state of `constrained`. Only `multipliers` and `violation` are public."""
 
     multipliers: Multipliers  # `ineq` and `eq`, in the user's units and shapes
-    violation: Array  # the largest among the constraints' running means
+    violation: Array  # the largest among the constraints' running means; inf after a skipped batch
     learner: Learner
 
 
@@ -40,6 +43,8 @@ def constrained(
     It differentiates `value_fn(params, batch)` itself. Both calls take `key=`, for functions with
     a parameter of that name; further keywords go to `optimizer`. `state.multipliers.ineq` and `.eq`
     are the multipliers, and `state.violation` is the worst constraint's over the last ten batches.
+    A batch whose gradient is not finite is skipped, and the violation is infinite until the next
+    one that is not.
 
     Args:
         optimizer: Any optax optimiser.
@@ -68,6 +73,7 @@ def constrained(
     def read(loss: Any, params: Any, batch: Any, key: Any) -> tuple[Model, Leaves, Shapes]:
         count_rows(batch, "batch")
         model, x = read_model(loss, params, (), ineq, eq, bounds, False)
+        _check_floats(params, model.as_tree(x))
         return model, x, model.shapes(x, batch, key)
 
     def init(params: Any, *, batch: Any = None, key: Array | None = None) -> ConstrainedState:
@@ -77,7 +83,7 @@ def constrained(
                 "So it cannot go inside `optax.chain`; pass the chain to `constrained` instead."
             )
         model, x, shapes = read(_no_loss, params, batch, key)
-        return _state_of(new_learner(optimizer, model, x, shapes), shapes)
+        return _state_of(new_learner(optimizer, model, x, shapes), shapes, False)
 
     def update(
         updates: Any, state: ConstrainedState, params: Any = None, **extra_args: Any
@@ -93,7 +99,8 @@ def constrained(
             change, learner, _ = take_step(
                 optimizer, model, shapes.ineq.size, x, state.learner, batch, key, extra_args
             )
-            return model.as_tree(_within_bounds(model, x, change)), _state_of(learner, shapes)
+            state = _state_of(learner, shapes, learner.steps == state.learner.steps)
+            return model.as_tree(_within_bounds(model, x, change)), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -102,10 +109,25 @@ def _no_loss(params: Any, batch: Any) -> float:
     return 0.0
 
 
-def _state_of(learner: Learner, shapes: Shapes) -> ConstrainedState:
+def _check_floats(params: Any, trained: Any) -> None:
+    """`optax.apply_updates` keeps each parameter's type, and would truncate the steps."""
+
+    def check(path: Any, used: Any, given: Any) -> None:
+        for leaf in [] if used is None else jax.tree.leaves(given):
+            if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+                raise TypeError(
+                    f"`params{jax.tree_util.keystr(path)}` holds integers, whose updates would be "
+                    "truncated. Convert it to floats, or keep it out of `params`."
+                )
+
+    jax.tree.map_with_path(check, trained, params, is_leaf=lambda leaf: leaf is None)
+
+
+def _state_of(learner: Learner, shapes: Shapes, was_skipped: Array | bool) -> ConstrainedState:
     multipliers = Multipliers(*shapes.unflatten(learner.duals.multipliers), None, None)
     violation = jnp.max(jnp.abs(one_sided(learner.duals.level, shapes.ineq.size)), initial=0)
-    return ConstrainedState(multipliers, violation, learner)
+    # The running means stand still while batches are skipped, and then vouch for nothing.
+    return ConstrainedState(multipliers, jnp.where(was_skipped, jnp.inf, violation), learner)
 
 
 def _within_bounds(model: Model, x: Leaves, change: Leaves) -> Leaves:

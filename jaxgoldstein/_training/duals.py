@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import noise, positive_or_one
+from jaxgoldstein._jax.empties import hides_empties
 from jaxgoldstein._training.model import Leaves
 from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian, one_sided, weights_of
 
@@ -33,6 +34,7 @@ PROBES = 8  # directions in the running mean of a gradient's norm
 PROBE_INTERVAL = 25  # batches
 
 
+@hides_empties("multipliers", "level", "past", "spread", "seen", like="slopes", own_axes=1)
 class Duals(NamedTuple):
     """Each field has an entry for every constraint. A batch without its group changes none."""
 

@@ -6,6 +6,7 @@ release that writes it.
 
 import pickle
 import sys
+from collections import namedtuple
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,7 +86,9 @@ CASES = {
 
 def visible(result):
     """All that a user can read from a result, by name."""
-    leaves = jax.tree.leaves_with_path(result._replace(state=None))
+    # A certificate's empty arrays can be read, though they are not among its leaves.
+    figures = namedtuple("Figures", result.certificate._fields)(*result.certificate)
+    leaves = jax.tree.leaves_with_path(result._replace(certificate=figures, state=None))
     return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf) for path, leaf in leaves}
 
 

@@ -90,3 +90,21 @@ def test_bad_input():
         jg.constrained(optax.adam)
     with pytest.raises(TypeError, match="must be one function"):
         jg.constrained(optax.adam(0.1), ineq=[cap])
+
+
+@pytest.mark.parametrize("first", [0, 1500])
+def test_the_violation_is_infinite_while_batches_are_skipped(first):
+    y = BATCHES["y"].copy()
+    y[first:1800, 0] = np.nan
+    violations = train(BATCHES | {"y": y})[2]
+    assert np.all(violations[first:1800] == np.inf)
+    assert np.all(np.isfinite(np.delete(violations, np.s_[first:1800])))
+
+
+@pytest.mark.parametrize("w", [np.zeros(3, int), jnp.zeros(3, jnp.uint8), [0, 0, 0]])
+def test_integer_parameters_are_refused(w):
+    with pytest.raises(TypeError, match="integer"):
+        OPTIMIZER.init({"w": w}, batch=FIRST)
+    state = OPTIMIZER.init(START, batch=FIRST)
+    with pytest.raises(TypeError, match="integer"):
+        OPTIMIZER.update(None, state, {"w": w}, value_fn=loss, batch=FIRST)
