@@ -1,14 +1,23 @@
 """Keeps a record's arrays of size 0 out of its leaves, since Orbax refuses to save them."""
 
 import functools
+import operator
+from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 Record = TypeVar("Record", bound=type)
+
+_NOTHING = object()
+
+
+class _Empty(NamedTuple):
+    shape: tuple[int, ...]  # without the batch axes
+    dtype: Any  # None for a float
 
 
 def hides_empties(*fields: str, like: str, own_axes: int = 0) -> Callable[[Record], Record]:
@@ -19,47 +28,54 @@ def hides_empties(*fields: str, like: str, own_axes: int = 0) -> Callable[[Recor
     """
 
     def register(cls: Any) -> Any:
-        places, guide = [cls._fields.index(name) for name in fields], cls._fields.index(like)
-        keys = [jax.tree_util.GetAttrKey(name) for name in cls._fields]
-
-        def batch_of(children: list[Any]) -> tuple[int, ...]:
-            shape = getattr(children[guide], "shape", ())
+        def batch_of(parts: dict[str, Any]) -> tuple[int, ...]:
+            shape = getattr(parts[like], "shape", ())
             return tuple(shape[: len(shape) - own_axes])
 
         def flatten(record: Any) -> tuple[list[Any], Any]:
-            children, hidden = list(record), []
-            for place in places:
-                for path, leaf in jax.tree.leaves_with_path(record[place]):
-                    shape = tuple(getattr(leaf, "shape", ())[len(batch_of(children)) :])
-                    if 0 in shape:
-                        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
-                        hidden.append((place, path, shape, None if is_float else leaf.dtype))
-                        children[place] = _put(None, path, children[place])
-            return children, tuple(hidden)
+            parts, hidden = record._asdict(), []
+            for name in fields:
+                if any(0 in getattr(a, "shape", ()) for a in jax.tree.leaves(parts[name])):
+                    parts[name], plan = _pruned(parts[name], len(batch_of(parts)))
+                    hidden.append((name, plan))
+            # Not even None may stand in for an empty array: Orbax takes None for a leaf.
+            names = tuple(name for name in parts if parts[name] is not _NOTHING)
+            return [(jax.tree_util.GetAttrKey(n), parts[n]) for n in names], (names, tuple(hidden))
 
-        def flatten_with_keys(record: Any) -> tuple[list[Any], Any]:
-            children, hidden = flatten(record)
-            return list(zip(keys, children, strict=True)), hidden
+        def unflatten(static: Any, children: Any) -> Any:
+            parts = dict(zip(static[0], children, strict=True))
+            for name, (treedef, places) in static[1]:
+                parts[name] = treedef.unflatten(
+                    _made(parts[like], batch_of(parts) + place.shape, place.dtype)
+                    if isinstance(place, _Empty)
+                    else functools.reduce(operator.getitem, place, parts[name])
+                    for place in places
+                )
+            return cls(**parts)
 
-        def unflatten(hidden: Any, children: Any) -> Any:
-            children = list(children)
-            for place, path, shape, dtype in hidden:
-                empty = _made(children[guide], batch_of(children) + shape, dtype)
-                children[place] = _put(empty, path, children[place])
-            return cls(*children)
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
         return cls
 
     return register
 
 
-def _put(leaf: Any, path: tuple[Any, ...], tree: Any) -> Any:
-    if not path:
-        return leaf
-    return jax.tree.map_with_path(
-        lambda at, a: leaf if at == path else a, tree, is_leaf=lambda a: a is None
-    )
+def _pruned(tree: Any, batch_axes: int) -> tuple[Any, Any]:
+    """The other leaves, under their own names and in their order; and how to rebuild the tree."""
+    pairs, treedef = jax.tree.flatten_with_path(tree, is_leaf=lambda leaf: leaf is None)
+    root: OrderedDict[str, Any] = OrderedDict()
+    places: list[Any] = []
+    for keys, leaf in pairs:
+        shape = tuple(getattr(leaf, "shape", ())[batch_axes:])
+        if 0 in shape:
+            is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+            places.append(_Empty(shape, None if is_float else leaf.dtype))
+            continue
+        places.append(tuple(jax.tree_util.keystr((key,), simple=True) for key in keys))
+        node, names = root, ("", *places[-1])
+        for name in names[:-1]:
+            node = node.setdefault(name, OrderedDict())
+        node[names[-1]] = leaf
+    return root.get("", _NOTHING), (treedef, tuple(places))
 
 
 def _made(guide: Any, shape: tuple[int, ...], dtype: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import sys
 
+from jaxgoldstein._core import status
 from jaxgoldstein._loop import recording
 from jaxgoldstein._output import certificate, result, state
 
@@ -10,3 +11,4 @@ sys.modules["jaxgoldstein._certificate"] = certificate
 sys.modules["jaxgoldstein._history"] = recording
 sys.modules["jaxgoldstein._result"] = result
 sys.modules["jaxgoldstein._state"] = state
+sys.modules["jaxgoldstein._status"] = status

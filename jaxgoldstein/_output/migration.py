@@ -67,8 +67,8 @@ def migrate(stored: Any, like: Any) -> Any:
         for keys, leaf in pairs
     ]
     if type(stored) in (list, tuple) and jax.tree_util.all_leaves(stored):
-        return treedef.unflatten(_in_order(parts, [a for a in stored if _has_data(a)]))
-    return treedef.unflatten(_by_name(parts, stored))
+        return jax.tree.unflatten(treedef, _in_order(parts, [a for a in stored if _has_data(a)]))
+    return jax.tree.unflatten(treedef, _by_name(parts, stored))
 
 
 def _by_name(parts: list[_Part], stored: Any) -> list[Any]:
@@ -91,7 +91,8 @@ def _by_name(parts: list[_Part], stored: Any) -> list[Any]:
 
 
 def _in_order(parts: list[_Part], leaves: list[Any]) -> list[Any]:
-    found, left = [], leaves[::-1]
+    found: list[Any] = []
+    left = leaves[::-1]
     for number, part in enumerate(parts):
         # Whether an empty array is a leaf depends on the release.
         while left and np.size(left[-1]) == 0:
@@ -174,25 +175,24 @@ def _absent(part: _Part) -> Any:
 
 
 def _fault(like: Any, stored: Any) -> str | None:
-    """Why `stored` cannot stand for `like`. A Python number has no width, so any will do."""
+    """Why `stored` cannot stand for `like`."""
     if not _has_data(stored):
         return f"it is a {type(stored).__name__}"
     if np.shape(stored) != np.shape(like):
         return f"its shape is {np.shape(stored)}, not {np.shape(like)}"
-    if not hasattr(like, "dtype"):
+    dtype = stored.dtype if hasattr(stored, "dtype") else np.asarray(stored).dtype
+    if not hasattr(like, "dtype") or dtype == like.dtype:
         return None
-    if not hasattr(stored, "dtype"):
-        fits = np.asarray(stored).astype(like.dtype) == stored or jnp.issubdtype(
-            like.dtype, jnp.inexact
-        )
-        return None if fits else f"{stored} is no {like.dtype}"
-    # NumPy reads bfloat16 from a file as two bare bytes.
-    if stored.dtype == like.dtype or (
-        stored.dtype == np.dtype("V2") and like.dtype == jnp.bfloat16
-    ):
+    if dtype == np.dtype("V2") and like.dtype == jnp.bfloat16:  # as NumPy reads it from a file
         return None
-    hint = ". Turn on `jax_enable_x64`" if stored.dtype == np.float64 else ""
-    return f"its dtype is {stored.dtype}, not {like.dtype}{hint}"
+    # A number that was Python's when it was saved has no width of its own.
+    if type(stored) in (int, float) and jnp.issubdtype(like.dtype, jnp.inexact):
+        return None
+    are_integers = all(jnp.issubdtype(kind, jnp.integer) for kind in (dtype, like.dtype))
+    if are_integers and np.ndim(stored) == 0 and np.asarray(stored).astype(like.dtype) == stored:
+        return None
+    hint = ". Turn on `jax_enable_x64`" if dtype == np.float64 else ""
+    return f"its dtype is {dtype}, not {like.dtype}{hint}"
 
 
 def _is_state(node: Any) -> bool:

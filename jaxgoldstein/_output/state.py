@@ -82,7 +82,7 @@ class NamelessState(KnownToFlax):
         """With the structure of `like`. A workspace of another structure gives way to a blank."""
         if not may_share_solve(self.state, like.state):
             raise ValueError("This state is that of an optimiser with other constraints.")
-        if jax.tree.structure(self) == jax.tree.structure(like):
+        if jax.tree.structure(self) == jax.tree.structure(like):  # type: ignore[operator]
             return self
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like.state.workspace)
         return NamelessState(*self.state._replace(workspace=blank))

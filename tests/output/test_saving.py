@@ -263,6 +263,14 @@ def test_leaves_that_no_file_holds_are_kept():
     np.testing.assert_array_equal(opened["w"], [1, 1])
 
 
+def test_a_counter_may_have_been_a_python_number():
+    opened = jg.migrate([np.int64(3), 4, np.int32(5)], [jnp.int32(0), jnp.int32(0), 0])
+    assert opened == [3, 4, 5]
+    assert opened[0].dtype == opened[1].dtype == np.int32
+    with pytest.raises(ValueError, match="dtype is int64"):
+        jg.migrate([2**40], jnp.int32(0))
+
+
 @pytest.mark.parametrize(
     ("stored", "reason"),
     [
