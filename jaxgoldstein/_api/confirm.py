@@ -15,18 +15,19 @@ from jaxgoldstein._input.statement import UNCONFIRMED, Statement, standard_promo
 from jaxgoldstein._jax.leaves import is_concrete
 from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.result import Result
-from jaxgoldstein._output.state import State
+from jaxgoldstein._output.workspace import Workspace
 
 _WITHOUT_CLAIM = (Status.NOT_FINITE, Status.INVALID_INPUT, Status.RUNNING)
 
 
 def confirmed(statement: Statement, result: Result) -> Result:
     """A solve's result, whose `x` is a list of leaves, against the values in its state."""
+    assert result.state is not None
     if not _is_due(statement, result.x) or int(result.status) in _WITHOUT_CLAIM:
         return result
     own = statement.own_values(result.x)
     with standard_promotion():
-        return _judged(statement, result, _holds_values(result.state, own))
+        return _judged(statement, result, _holds_values(result.state.workspace, own))
 
 
 def confirmed_lanes(first: Statement, result: Result) -> Result:
@@ -40,8 +41,9 @@ def confirmed_lanes(first: Statement, result: Result) -> Result:
         flat = first.layout.join(x, start.dtype)
         # Evaluated one operation at a time, a faithful trace rounds as the callables do.
         traced = problem.values(flat)
-        both = (jnp.where(jnp.isnan(a), jnp.inf, a) for a in (traced, own))
-        return _judged(first, result, is_same(*both, guess_scales(problem, flat)))
+        return _judged(
+            first, result, is_same(traced, jnp.asarray(own), guess_scales(problem, flat))
+        )
 
 
 def _is_due(statement: Statement, x: list[Array]) -> bool:
@@ -50,9 +52,9 @@ def _is_due(statement: Statement, x: list[Array]) -> bool:
 
 
 @jax.jit
-def _holds_values(state: State, own: Array) -> Array:
-    scales = Scales(*(state.workspace[f"result.scales.{name}"] for name in Scales._fields))
-    return is_same(state.workspace["result.best.values"], own, scales)
+def _holds_values(workspace: Workspace, own: Array) -> Array:
+    scales = Scales(*(workspace[f"result.scales.{name}"] for name in Scales._fields))
+    return is_same(workspace["result.best.values"], own, scales)
 
 
 def _judged(statement: Statement, result: Result, is_faithful: Array) -> Result:

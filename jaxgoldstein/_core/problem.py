@@ -161,7 +161,8 @@ def is_same(values: Array, others: Array, scales: Scales) -> Array:
     ulp = roundoff(values)
     sizes = jnp.abs(values) + scales.rows + ulp**0.25 * (scales.first_rows + scales.offsets)
     room = ulp**0.5 * jnp.where(sizes > 0, sizes, 1)
-    return jnp.all((values == others) | ((jnp.abs(values - others) <= room) & (room < jnp.inf)))
+    room = jnp.where(jnp.isfinite(room), room, 0)
+    return jnp.all(jnp.isclose(values, others, rtol=0, atol=room, equal_nan=True))
 
 
 def excesses(problem: FlatProblem, values: Array) -> Array:

@@ -45,6 +45,7 @@ def entries_of(task: Task, state: State, like: Run, name: str) -> Entries:
     """The state's entries in the present format, if it can belong to a solve `like` this."""
     workspace = state.workspace
     entries = workspace if isinstance(workspace, Workspace) else _migrate(task, workspace, like)
+    entries = None if entries is None else _with_origins(entries)
     if entries is None or not _belongs(task, entries, like):
         raise _unfit(name)
     if not isinstance(workspace, Workspace):
@@ -112,6 +113,17 @@ def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | N
     if entries is None or not _holds(entries, "result", _visible(like)):
         return None
     return entries | _named("result", findings_in(task, entries)._asdict())
+
+
+def _with_origins(entries: Entries) -> Entries:
+    """Scales that were stored without an origin have it at 0."""
+    added = {
+        name.removesuffix(sibling) + field: jnp.zeros_like(entries[name])
+        for field, sibling in (("origin", "variables"), ("offsets", "rows"))
+        for name in entries
+        if name.endswith(f".scales.{sibling}")
+    }
+    return collections.ChainMap(entries, added)  # type: ignore[arg-type]
 
 
 def _main_run(task: Task, entries: Entries, like: Run) -> Run | None:
