@@ -11,11 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import default_tolerance, norm, positive_or_one, roundoff
+from jaxgoldstein._core.arrays import default_tolerance, norm, roundoff
 from jaxgoldstein._core.problem import Scales
 
+TERM_ULPS = 4  # of the terms of f
 MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
 GRADIENT_ULPS = 16  # in a smooth gradient, of the terms that cancel in it
+LEAST_DIGITS = 1e-3  # of a variable's size
 HULL_ULPS = 500  # in the shortest vector of a hull, of its longest
 
 
@@ -32,17 +34,21 @@ def slope_share(like: Array) -> float:
     return 1e-4 if like.dtype == jnp.float64 else 1e-2
 
 
-def allowance(scales: Scales, x: Array, f: Array, steepest: Array, force: Array) -> Allowance:
-    """`steepest` is the largest ‖extent·∇f‖ near x, and `force` is Σ multiplier·‖extent·∇g‖."""
-    ulp, level = roundoff(x), jnp.abs(f)
-    # A sum over n variables rounds by its terms' 1-norm, which is about √n times their 2-norm.
-    rounding = ulp * ((8 + 2 * x.size**0.5) * steepest + MARGIN_ULPS * force)
-    rounding *= 1 + jnp.max(scales.offsets / positive_or_one(scales.rows))
+def allowance(scales: Scales, x: Array, f: Array, gradient: Array, force: Array) -> Allowance:
+    """`gradient` is f's steepest near x. `force` is Σ multiplier·(the size of a constraint's terms)."""
+    ulp, level, extent = roundoff(x), jnp.abs(f), scales.extent(x)
+    # Only x's own digits round, but one that is 0 must not be chased there for ever.
+    digits = jnp.maximum(jnp.abs(x), LEAST_DIGITS * extent)
+    steepest = norm(extent * gradient)
+    terms = jnp.maximum(jnp.sum(digits * jnp.abs(gradient)), scales.offsets[0])
+    rounding = ulp * (TERM_ULPS * terms + MARGIN_ULPS * force)
     # At a smooth minimum only the first gradient shows the size of what has cancelled.
-    cancelled = GRADIENT_ULPS * ulp * norm(scales.extent(x) * scales.gradient)
+    cancelled = GRADIENT_ULPS * ulp * norm(jnp.maximum(extent, digits) * scales.gradient)
     floor = jnp.maximum(ulp**0.75 * steepest, cancelled)
     is_zero = level <= floor + rounding
-    floor = jnp.maximum(floor, jnp.where(is_zero, HULL_ULPS * ulp * steepest, 0))
+    floor = jnp.maximum(
+        floor, HULL_ULPS * ulp * jnp.where(is_zero, steepest + scales.offsets[0], 0)
+    )
     return Allowance(
         gap=jnp.where(is_zero, jnp.inf, jnp.maximum(default_tolerance(x) * level, rounding)),
         slope=jnp.maximum(slope_share(x) * level, floor),

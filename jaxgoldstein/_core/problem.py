@@ -117,6 +117,10 @@ class Scales(NamedTuple):
         now = jnp.where(first > 0, jnp.minimum(now, most), now)
         return jnp.maximum(now, jnp.minimum(first, level))
 
+    def force(self, weights: Array) -> Array:
+        """Σ multiplier × the size of its constraint's terms. `weights` begin with the objective's."""
+        return jnp.sum((jnp.abs(weights) * (self.rows + self.offsets))[1:])
+
     def margins(self, problem: FlatProblem) -> Array:
         """Slack that keeps an inequality met when another compilation rounds it differently."""
         rounding = 4 * roundoff(self.rows) * problem.ineq_of(self.rows + self.offsets)

@@ -61,32 +61,50 @@ def sizes_in_hindsight(scales: Scales, start: Array, x: Array, gradient: Array) 
 
 
 def without_offsets(
-    scales: Scales, start: Array, x: Array, steepness: Array, level: Array
+    scales: Scales,
+    start: Array,
+    x: Array,
+    steepness: Array,
+    f: Array,
+    gradient: Array,
+    level: Array | float = 0.0,
 ) -> tuple[Scales, Array]:
     """The scales with their origin moved to x, if some sizes are offsets; and whether they are.
 
-    A variable's *effect* is its size times its `steepness`. Large units leave that as it is. An
-    effect far above both the `level` of f and the other variables' effects marks an offset, such as
-    a time since 1970, or a size borrowed from one.
+    A variable's *effect* is its size times its `steepness`. Large units give it a large size alone,
+    and a steep term a large effect alone. If both are far above the other variables', and the effect
+    is far above the `level` of f, the size is an offset, such as a time since 1970, or is borrowed
+    from one.
     """
     extent, known = scales.extent(x), steepness > 0
-    # A variable that has not moved shows no size. A unit is assumed, which errs on the strict side.
-    travel = jnp.maximum(jnp.abs(x - start), jnp.minimum(extent, 1))
-    logs = jnp.log(jnp.where(known, jnp.minimum(travel, extent) * steepness, 1))
-
-    def mean_of(chosen: Array) -> Array:
-        return jnp.sum(jnp.where(chosen, logs, 0)) / jnp.maximum(jnp.sum(chosen), 1).astype(x.dtype)
-
-    typical = jnp.exp(mean_of(known & (logs <= mean_of(known) + 1)))
-    sizes = jnp.minimum(extent, jnp.maximum(typical, level) / steepness)
-    sizes = jnp.where(
-        known, sizes, jnp.minimum(extent, jnp.maximum(jnp.abs(x), jnp.max(known * sizes)))
-    )
+    # A variable that has not moved shows no size. It keeps a unit, since too small a size would hide it.
+    travel = jnp.minimum(jnp.maximum(jnp.abs(x - start), 1), extent)
+    # f may be mostly a constant, so only a small share of it is taken for a level.
+    level = jnp.maximum(level, default_tolerance(x) ** 0.5 * jnp.abs(f))
+    effect = jnp.maximum(_typical(travel * steepness), level)
+    sizes = jnp.where(known, effect / steepness, jnp.abs(x))
+    sizes = jnp.minimum(extent, jnp.maximum(sizes, jnp.maximum(_typical(travel), 1)))
     # The default δ must still span this many units in the last place.
     sizes = jnp.maximum(sizes, RADIUS_ULPS * roundoff(x) / default_tolerance(x) * jnp.abs(x))
     has_offsets = jnp.any(known & (extent > roundoff(x) ** -OFFSET_POWER * sizes))
-    moved = scales._replace(variables=sizes, origin=x - jnp.clip(x, -sizes, sizes))
+    # Where f is curved, the first gradient grew with the distance that x has since come.
+    nearer = jnp.minimum(norm(sizes) / jnp.minimum(norm(extent), norm(x - start)), 1)
+    first = jnp.abs(scales.gradient)
+    first = jnp.clip(jnp.abs(gradient), nearer * first, first)
+    moved = scales._replace(variables=sizes, gradient=first, origin=x - jnp.clip(x, -sizes, sizes))
     return select(has_offsets, moved, scales), has_offsets
+
+
+def _typical(sizes: Array) -> Array:
+    """A geometric mean of the positive entries, without those that stand far above the rest."""
+    logs = jnp.log(positive_or_one(sizes))
+
+    def mean_of(chosen: Array) -> Array:
+        return jnp.sum(jnp.where(chosen, logs, 0)) / positive_or_one(
+            jnp.sum(chosen, dtype=logs.dtype)
+        )
+
+    return jnp.exp(mean_of((sizes > 0) & (logs <= mean_of(sizes > 0) + 1)))
 
 
 def noticeable(problem: FlatProblem, sizes: Array, jacobian: Array) -> Array:

@@ -31,10 +31,13 @@ def _review_sizes(problem: FlatProblem, state: BarrierState) -> BarrierState:
     pulls = jnp.abs(base.jacobian).at[0].max(jnp.abs(scales.gradient))
     effects = dot(pulls, scales.extent(base.x))
     steepness = dot(positive_or_one(effects[0]) / positive_or_one(effects), pulls)
-    # f may be mostly a constant, so a small share of it is taken for its level.
-    level = default_tolerance(sizes) ** 0.5 * jnp.abs(base.values[0])
     resized, has_offsets = _units.without_offsets(
-        scales._replace(variables=sizes), state.start, base.x, steepness, level
+        scales._replace(variables=sizes),
+        state.start,
+        base.x,
+        steepness,
+        base.values[0],
+        base.jacobian[0],
     )
     error = jnp.max(scales.extent(base.x) / resized.extent(base.x))
     is_rough = has_offsets | (error * default_tolerance(sizes) > 1e-3)

@@ -57,8 +57,7 @@ class KinkMultipliers(Accelerator):
 
         def from_here() -> MultipliersState:
             return cond(
-                (state.purpose == FIRST)
-                | review.is_stage_over(program, problem, state, terms, at_proposal.value[0]),
+                (state.purpose == FIRST) | review.is_stage_over(program, problem, state, terms),
                 lambda: stages.next_stage(program, problem, state, terms, at_proposal),
                 lambda: steps.newton_step(program, problem, state, terms),
             )
@@ -117,4 +116,4 @@ class KinkMultipliers(Accelerator):
         return select(previous.proposal.interior & ~previous.schedule.has_failed, warmed, state)
 
     def hint(self, state: MultipliersState) -> Hint:
-        return Hint(state.merit.duals, state.gradient)
+        return Hint(state.merit.duals, state.gradient, state.proposal.x)

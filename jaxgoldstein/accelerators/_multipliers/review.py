@@ -35,14 +35,15 @@ def is_dear(state: MultipliersState) -> Array:
     return (state.newton.products > CHEAP) & ~state.newton.is_direct
 
 
-def level_of(problem: FlatProblem, state: MultipliersState, terms: Terms, f: Array) -> Array:
+def level_of(problem: FlatProblem, state: MultipliersState, terms: Terms) -> Array:
     """The size of what is in play in f. Neither a constant nor a settled steep term adds to it."""
-    forces = norm((terms.duals.weights * state.proposal.scales.rows)[1:])
-    forces += norm(
-        jnp.ravel(state.bound_duals * state.merit.sizes[None, : state.bound_duals.shape[1]])
-    )
-    level = jnp.where(is_dear(state), jnp.inf, terms.level + forces)
-    return jnp.minimum(level, jnp.abs(f)) + _length(problem, state, terms)
+    forces = jnp.abs(terms.duals.weights * state.proposal.scales.rows)[1:]
+    number = jnp.sum(forces > 0).astype(forces.dtype)
+    # In a geometric mean, a row that holds a steep term back counts for little.
+    typical = jnp.exp(jnp.sum(jnp.log(positive_or_one(forces))) / positive_or_one(number))
+    level = terms.level + typical * number**0.5
+    level += _length(problem, state, terms) + barrier_gap(problem, state)
+    return jnp.where(is_dear(state), jnp.inf, level)
 
 
 def scale_of(unit: Array, level: Array) -> Array:
@@ -66,7 +67,7 @@ def barrier_curvature(problem: FlatProblem, state: MultipliersState) -> Array:
 
 
 def is_stage_over(
-    program: Program, problem: FlatProblem, state: MultipliersState, terms: Terms, f: Array
+    program: Program, problem: FlatProblem, state: MultipliersState, terms: Terms
 ) -> Array:
     """Rockafellar's test: a stage need be no more exact than its multipliers are."""
     merit, x, steps = state.merit, state.proposal.x, state.newton.steps
@@ -76,7 +77,7 @@ def is_stage_over(
     for kinks, s, y, a, c in zip(program.kinks, *parts, strict=True):
         moved += jnp.sum(jnp.abs(a) * kinks.apply(kinks.slopes.total, (s - y) ** 2) / c)
     unit, length = state.schedule.unit, _length(problem, state, terms)
-    scale = jnp.minimum(state.schedule.scale, scale_of(unit, level_of(problem, state, terms, f)))
+    scale = jnp.minimum(state.schedule.scale, scale_of(unit, level_of(problem, state, terms)))
     finest = jnp.maximum(
         state.schedule.aim * default_tolerance(x) * scale, roundoff(x) ** 0.75 * unit
     )
@@ -111,8 +112,7 @@ def standing(
     for a, excess in zip(terms.cotangents, terms.excesses, strict=True):
         gap += jnp.sum(jnp.abs(a) * excess)
     length, most_length = _length(problem, state, terms), eps * shaped * jnp.max(extent)
-    force = jnp.sum(jnp.abs(forces * scales.rows)[1:])
-    allowed = accuracy.allowance(scales, x, values[0], norm(extent * gradient), force)
+    allowed = accuracy.allowance(scales, x, values[0], gradient, scales.force(forces))
     share = scale_of(unit, level) / unit
     least_length = roundoff(x) ** 0.75 * unit
     return Standing(

@@ -33,6 +33,7 @@ from jaxgoldstein.oracles._linearize import Linearization
 
 MAX_IDLE = 12  # stages in a row that do not halve the error
 SECOND_OPINION = 4  # after this many, the search may find that the goals were out of reach
+SOFTENING = 0.03
 MAX_EVALS, MAX_PRODUCTS = 4000, 200_000
 SETTLING_FIRMNESS = (
     100  # the most, while x is still settling on steep terms and has yet to solve the rest
@@ -44,14 +45,16 @@ def next_stage(
 ) -> MultipliersState:
     x, values, first = state.proposal.x, at.value, state.purpose == FIRST
     gradient, steepness = _gradients(state, terms, at)
-    level = jnp.where(first, jnp.inf, review.level_of(problem, state, terms, values[0]))
-    scales, has_offsets = _resized(problem, state, values[0], gradient, steepness, level)
-    scales, sizes, units = _measure(program, problem, state, scales, gradient)
+    level = jnp.where(first, jnp.inf, review.level_of(problem, state, terms))
+    scales, has_offsets = _resized(problem, state, terms, values[0], gradient, steepness)
+    scales, sizes, units = _measure(program, problem, state, terms, scales, gradient)
     state = select(has_offsets, _zoomed(state, scales), state)
     standing = review.standing(problem, state, terms, values, scales, gradient, level)
     schedule, done = _judge(state, standing, values[0])
     failed = schedule.has_failed | ~jnp.isfinite(jnp.where(first, values[0], terms.value))
-    schedule = _stiffen(state, schedule, scales.rows[0], level)._replace(has_failed=failed)
+    schedule = _stiffen(state, schedule, standing, scales.rows[0], level)._replace(
+        has_failed=failed
+    )
     duals = select(first, state.merit.duals, terms.duals)
     goal = _finest_gap(state, standing, values[0]) / 4
 
@@ -67,7 +70,8 @@ def next_stage(
         is_exact = kinks.is_switched | ((a < 0) & ~first)
         firmness = firmness_at(jnp.abs(a) * (width + offset))
         stiffness.append(jnp.where(is_exact, roundoff(x) ** -0.5, firmness) / width)
-    pull = 10 * schedule.scale / x.size**0.5
+    own_scales = review.HEADROOM * jnp.abs(duals.weights) * units.rows
+    pull = 10 * jnp.clip(own_scales, schedule.scale, schedule.unit) / x.size**0.5
     penalties = firmness_at(pull * (1 + units.offsets / units.rows)) * pull / units.rows**2
     margins = _margins(problem, state, values, duals.weights, scales, goal)
     mu = jnp.maximum(_barrier_weight(problem, state, schedule, standing), goal / x.size)
@@ -111,10 +115,10 @@ def _gradients(state: MultipliersState, terms: Terms, at: Linearization) -> tupl
 def _resized(
     problem: FlatProblem,
     state: MultipliersState,
+    terms: Terms,
     f: Array,
     gradient: Array,
     steepness: Array,
-    level: Array,
 ) -> tuple[Scales, Array]:
     """The scales with the variables' present sizes, and whether their origin has just moved."""
     x, scales, is_cold = state.proposal.x, state.proposal.scales, _is_cold(state)
@@ -125,11 +129,17 @@ def _resized(
         gradient=jnp.where(is_cold, gradient, scales.gradient),
     )
     steepness = jnp.maximum(steepness, jnp.abs(scales.gradient))
-    return _units.without_offsets(scales, state.start, x, steepness, level)
+    level = jnp.where(state.purpose == FIRST, jnp.inf, terms.level)
+    return _units.without_offsets(scales, state.start, x, steepness, f, gradient, level)
 
 
 def _measure(
-    program: Program, problem: FlatProblem, state: MultipliersState, scales: Scales, gradient: Array
+    program: Program,
+    problem: FlatProblem,
+    state: MultipliersState,
+    terms: Terms,
+    scales: Scales,
+    gradient: Array,
 ) -> tuple[Scales, Array, Units]:
     """The problem's scales, how far each variable is free to move, and what that moves."""
     x, is_cold = state.proposal.x, _is_cold(state)
@@ -140,7 +150,11 @@ def _measure(
     units = measure(program, problem, x, sizes, scales.origin, state.seed)
     rows = jnp.append(norm(sizes * gradient), jnp.maximum(units.rows, units.totals)[1:])
     first_rows = jnp.where(is_cold, rows, scales.first_rows)
-    return scales._replace(rows=rows, first_rows=first_rows, offsets=units.offsets), sizes, units
+    # The kinks' slopes may cancel in f's gradient, but their rounding errors do not.
+    moves = zip(terms.cotangents, units.kink_offsets, strict=True)
+    own = sum((jnp.sum(jnp.abs(a) * b) for a, b in moves), units.offsets[0])
+    offsets = jnp.append(own, units.offsets[1:])
+    return scales._replace(rows=rows, first_rows=first_rows, offsets=offsets), sizes, units
 
 
 def _zoomed(state: MultipliersState, scales: Scales) -> MultipliersState:
@@ -169,7 +183,7 @@ def _judge(state: MultipliersState, standing: Standing, f: Array) -> tuple[Sched
     reached_at = jnp.where(
         reachable & (schedule.reached_at == 0), products + 1, schedule.reached_at
     )
-    is_fine = standing.gap <= _finest_gap(state, standing, f)
+    is_fine = standing.gap + standing.misfit <= _finest_gap(state, standing, f)
     is_fine &= (length <= schedule.aim / 10) | (products > CHEAP)
     done = reachable & (is_fine | (products > 2 * reached_at) | (schedule.idle >= 2))
     done |= is_feasible & (standing.error <= 1) & (schedule.idle == SECOND_OPINION)
@@ -190,10 +204,12 @@ def _finest_gap(state: MultipliersState, standing: Standing, f: Array) -> Array:
         return state.schedule.aim / 5 * goal  # any less is lost in rounding
     enough = jnp.clip(default_tolerance(f) / 10 * jnp.abs(f), 0.02 * goal, 0.3 * goal)
     finest = jnp.where(state.newton.products > CHEAP, enough, 1e-4 * goal)
-    return state.schedule.aim * jnp.maximum(finest, jnp.minimum(standing.rounding, goal) / 5)
+    return state.schedule.aim * jnp.maximum(finest, jnp.minimum(standing.rounding, goal) / 20)
 
 
-def _stiffen(state: MultipliersState, schedule: Schedule, slope: Array, level: Array) -> Schedule:
+def _stiffen(
+    state: MultipliersState, schedule: Schedule, standing: Standing, slope: Array, level: Array
+) -> Schedule:
     """The easier the last stage was, the stiffer the next."""
     steps, before = state.newton.steps, jnp.where(_is_cold(state), 0, schedule.unit)
     unit = positive_or_one(jnp.maximum(slope, before / 2))
@@ -203,6 +219,11 @@ def _stiffen(state: MultipliersState, schedule: Schedule, slope: Array, level: A
     )
     # Conjugate gradients slow down as √σ, so once they are dear, stiffen only as progress demands.
     growth = jnp.where(review.is_dear(state), jnp.minimum(growth, 1.5 + 2 * schedule.idle), growth)
+    # Once the gap is closed, what is left of the gradient is rounding, which stiffness magnifies.
+    is_noisy = (standing.gap <= standing.gap_goal / 3) & (
+        standing.length > standing.length_goal / 3
+    )
+    growth = jnp.where(is_noisy & (schedule.idle > 0) & (standing.miss <= 0.5), SOFTENING, growth)
     # A larger unit stiffens the penalties by itself.
     firmness = schedule.firmness * growth.astype(unit.dtype) * jnp.minimum(2 * before / unit, 1)
     is_settling = scale < schedule.scale / 10
@@ -245,6 +266,7 @@ def _barrier_weight(
     n = problem.size
     carried = state.merit.mu * jnp.maximum(schedule.unit / state.schedule.unit, 1)
     rest = standing.gap - review.barrier_gap(problem, state)
-    later = jnp.clip((rest + standing.misfit) / n / 5, carried / 30, carried / 1.5)
-    first = 0.1 * schedule.unit / n**0.5 / schedule.firmness**2
-    return jnp.where(state.purpose == FIRST, first, later)
+    least_cut = jnp.where(state.newton.steps <= 2, 5, 1.5).astype(rest.dtype)
+    later = jnp.clip((rest + standing.misfit) / n / 5, carried / 30, carried / least_cut)
+    most = 0.1 * schedule.unit / n**0.5
+    return jnp.where(state.purpose == FIRST, most / schedule.firmness**2, jnp.minimum(later, most))

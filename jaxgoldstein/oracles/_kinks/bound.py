@@ -39,6 +39,7 @@ class Hint(NamedTuple):
 
     duals: Duals
     gradient: Array  # (n,) a subgradient of f near x, which gives ε its scale
+    x: Array  # (n,) the point to which the duals belong
 
 
 class Reading(NamedTuple):

@@ -6,6 +6,7 @@ from jax import Array
 from jaxgoldstein._core.arrays import (
     all_finite,
     argmax,
+    default_tolerance,
     dot,
     noise,
     norm,
@@ -35,8 +36,9 @@ def probe(
     heading = jnp.where(
         first, 1e-3 * jitter * (segment.misses > 0), direction + 0.05 * shortness * jitter
     )
-    z = problem.clip(x - 0.95 * segment.trial * ball.delta * ball.metric * heading)
-    z = jnp.where(norm(z - x) <= ball.delta, z, x)
+    reach = jnp.where(state.looks_ahead, ball.delta / default_tolerance(x) ** 0.5, ball.delta)
+    z = problem.clip(x - 0.95 * segment.trial * reach * ball.metric * heading)
+    z = jnp.where(norm(z - x) <= reach, z, x)
     values, slopes, pullback = linearize(problem.values, z, x - z)
     assert slopes is not None
 
@@ -63,7 +65,8 @@ def probe(
 
     feasible = violation(problem, values, scales.tolerances(problem)) == 0
     gain = request.values[0] - values[0]
-    descends = feasible & jnp.isfinite(gain) & (gain > ball.delta * state.length / 4)
+    descends = feasible & jnp.isfinite(gain) & (gain > reach * state.length / 4)
+    wanted &= ~state.looks_ahead
     verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
     state = state._replace(
         outcome=Outcome(verdict, z, values, state.outcome.num_evals + 1),

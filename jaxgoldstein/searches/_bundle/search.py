@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.accuracy import allowance
+from jaxgoldstein._core.accuracy import Allowance, allowance
 from jaxgoldstein._core.arrays import (
     argmax,
     count,
@@ -48,6 +48,7 @@ from jaxgoldstein.searches._bundle.state import (
 )
 
 MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
+CLEAR_GAIN = 10  # times the rounding of f
 NARROWING = 30  # of the default δ, while the witnesses' errors leave too much of f unseen
 
 
@@ -67,6 +68,7 @@ class Bundle(Search[Witnesses]):
             largest=jnp.zeros(2, zero.dtype),
             length=zero + jnp.inf,
             iterations=count(0),
+            looks_ahead=zero != 0,
             errors=jnp.zeros(_min_norm.capacity(problem.size), zero.dtype),
         )
 
@@ -115,6 +117,7 @@ def _iterate(problem: FlatProblem, request: Request, state: BundleState) -> Bund
         pushes = jnp.where(state.ball.near, jnp.concatenate([direction, -direction]), 0)
         row = problem.num_ineq + argmax(pushes)
         blocked = (jnp.max(pushes) > 100 * roundoff(pushes)) & (state.segment.misses == 0)
+        blocked &= ~state.looks_ahead
         bound = Candidate(
             request.x,
             bound_normal(problem, row, request.x),
@@ -220,15 +223,13 @@ def _judge(problem: FlatProblem, request: Request, state: BundleState) -> Bundle
     size = jnp.max(request.scales.extent(request.x))
     # Half of ε is left for the rounding of whoever checks it.
     small = jnp.all(lengths <= gamma0 * _tolerances(request, state) / 2) & (gamma0 > 0)
-    cancel, force = jnp.zeros((), bool), jnp.zeros_like(gap)
-    if problem.num_values > 1 or problem.bounded:
-        sizes = norm(hull.gradients * ball.shape[None, :])
-        force = jnp.sum(jnp.where(objective, 0, jnp.abs(weights) * sizes))
-    steepest = size * jnp.stack([state.largest[1], force / positive_or_one(gamma0)])
-    allowed = allowance(request.scales, request.x, request.values[0], *steepest)
+    allowed = _allowance(request, hull, weights / positive_or_one(gamma0))
     if request.tolerances.eps is None:
         small &= lengths[1] * size <= gamma0 * allowed.slope
+    cancel = jnp.zeros((), bool)
     if problem.num_values > 1:
+        sizes = norm(hull.gradients * ball.shape[None, :])
+        force = jnp.sum(jnp.where(objective, 0, jnp.abs(weights) * sizes))
         pull = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
         cancel = (tolerance * force > pull) & (lengths[1] <= tolerance * force)
         # Gradients from both sides of a curved surface cancel but for δ, and that could offset f's.
@@ -243,18 +244,39 @@ def _judge(problem: FlatProblem, request: Request, state: BundleState) -> Bundle
     full = jnp.all(hull.coefficients > 0)
     stuck = (state.segment.misses >= MAX_MISSES) | full | (state.iterations >= 20 * slots + 100)
     descends = state.outcome.verdict == Verdict.DESCENT
+    gain = request.values[0] - state.outcome.values[0]
+    descends &= ~state.looks_ahead | (gain > CLEAR_GAIN * allowed.rounding)
     is_coarse = small & ~(gap <= gamma0 * allowed.gap) & (request.tolerances.delta is None)
     can_narrow = jnp.all(ball.delta * ball.shape >= NARROWING * roundoff(gap) * jnp.abs(request.x))
+    # Beside a steep term, all the rest of f's gradient looks like the error of a finished descent.
+    # It differs in that f goes on falling along it, far beyond δ.
+    looks_ahead = (
+        small & ~is_coarse & ~state.looks_ahead & (lengths[1] * size > gamma0 * allowed.rounding)
+    )
+    looks_ahead &= request.tolerances.eps is None and request.tolerances.delta is None
     verdict = first_verdict(
         (descends, Verdict.DESCENT),
         (cancel, Verdict.FRITZ_JOHN),
+        (looks_ahead, Verdict.UNDECIDED),
         (small & ~is_coarse, Verdict.KKT),
         (stuck | (is_coarse & ~can_narrow), Verdict.STUCK),
     )
-    state = state._replace(outcome=state.outcome._replace(verdict=verdict))
+    state = state._replace(
+        outcome=state.outcome._replace(verdict=verdict),
+        segment=select(looks_ahead, whole_step(jnp.zeros_like(gap)), state.segment),
+        looks_ahead=looks_ahead,
+    )
     return select(
         is_coarse & (verdict == Verdict.UNDECIDED), _narrowed(problem, request, state), state
     )
+
+
+def _allowance(request: Request, hull: _min_norm.Hull, multipliers: Array) -> Allowance:
+    x, used, objective = request.x, multipliers != 0, hull.rows == OBJECTIVE
+    steepest = jnp.max(jnp.where((used & objective)[:, None], jnp.abs(hull.gradients), 0), axis=0)
+    terms = norm(hull.gradients * jnp.maximum(request.scales.extent(x), jnp.abs(x))[None, :])
+    force = jnp.sum(jnp.where(used & ~objective, jnp.abs(multipliers) * terms, 0))
+    return allowance(request.scales, x, request.values[0], steepest, force)
 
 
 def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:

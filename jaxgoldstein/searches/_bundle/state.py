@@ -46,6 +46,7 @@ class BundleState(NamedTuple):
     largest: Array  # (2,) the largest gradient of f met: plain, and multiplied by `shape`
     length: Array  # of the shortest vector, in the metric
     iterations: Array
+    looks_ahead: Array  # whether the hull certifies x, unless a long step against ζ gains
     errors: Array  # (K,) each witness's `Candidate.error`
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,7 @@ from jaxgoldstein._core.accuracy import allowance
 from jaxgoldstein._core.arrays import (
     count,
     default_tolerance,
+    dot,
     noise,
     norm,
     positive_or_one,
@@ -32,6 +34,7 @@ from jaxgoldstein.oracles._kinks.bound import (
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.searches._base import Outcome, Request, Search, Verdict, first_verdict, undecided
 
+MAX_LAG = 1e-2  # of a variable's size. So far, L is taken for a quadratic.
 NUM_ATTEMPTS = 6  # to refute the certificate
 LAST_EVAL = 1 + NUM_PROBES + NUM_ATTEMPTS
 
@@ -139,8 +142,12 @@ def _first_look(
     extent = scales.extent(x)
     size, shape = jnp.maximum(norm(x - scales.origin), jnp.max(extent)), extent / jnp.max(extent)
     relative_delta, relative_eps = loose_tolerances(x)
+    # Within f's rounding, the iterate may lag behind the point to which the multipliers belong.
+    lag = request.hint.x - x
+    lag = jnp.where(jnp.all(jnp.abs(lag) <= MAX_LAG * extent) & (given.eps is None), lag, 0)
     # Where f and its gradient both vanish, what the gradient grows to in the ball gives the scale.
-    growth = product(relative_delta * extent * noise(x, count(0)))
+    growth, turn = jax.vmap(product)(jnp.stack([relative_delta * extent * noise(x, count(0)), lag]))
+    ahead = here.gradient + jnp.where(jnp.any(lag != 0), turn, 0)
     growth, first = (norm(jnp.stack([g, shape * g])) for g in (growth, scales.gradient))
     floor = jnp.fmin(growth, relative_delta * first)
     slopes = jnp.maximum(scales.slopes(x, request.values[0], gradient), floor)
@@ -150,24 +157,26 @@ def _first_look(
     forces = jnp.zeros(0, x.dtype)
     if problem.bounded:
         # A bound takes a force if its slack then costs less in the gap than the force would in ζ.
-        pushes, slack = jnp.concatenate([here.gradient, -here.gradient]), -problem.bound_values(x)
+        pushes, slack = jnp.concatenate([ahead, -ahead]), -problem.bound_values(x)
         forces = jnp.where(
             (pushes > 0) & (slack <= delta * jnp.minimum(pushes / eps, 1)), pushes, 0
         )
-    zeta = bound.with_bounds(here.gradient, forces)
+    zeta, left = (bound.with_bounds(g, forces) for g in (here.gradient, ahead))
     gap = bound.unprobed(here).gap + bound.slack_cost(
         problem, x, here.values, duals.weights, forces
     )
-    constraint_forces = jnp.abs(duals.weights * scales.rows)[1:]
-    force, steepest = jnp.max(constraint_forces, initial=0), norm(extent * gradient)
-    allowed = allowance(scales, x, request.values[0], steepest, jnp.sum(constraint_forces))
+    allowed = allowance(scales, x, request.values[0], gradient, scales.force(duals.weights))
     # Rounding in x moves the gap by its own size times this.
     rounding = 10 * roundoff(x) * jnp.maximum(norm(x), size)
     if given.eps is None:
         # Beside a steep term, a smaller ε says more. It is as small as the ball has room for.
         least = jnp.maximum(4 * norm(zeta), (8 * gap + rounding * slopes[0]) / delta)
         finer = jnp.maximum(allowed.slope / jnp.min(extent), least)
+        is_level = (norm(left) <= 0.6 * eps) & (norm(extent * left) <= allowed.slope)
+        # Variables in small units must not hide behind large ones.
+        is_level &= norm(shape * left) <= relative_eps * slopes[1]
         eps = jnp.where(jnp.isfinite(allowed.gap), jnp.minimum(eps, finer), eps)
+        eps = jnp.maximum(eps, 2 * norm(zeta - left) + 2 * norm(left) * jnp.any(lag != 0))
     # The smallest ball that will do has the least curvature, and the fewest kinks that are concave.
     rounding *= jnp.maximum(slopes[0] / positive_or_one(eps), 1)
     radius = jnp.minimum(jnp.maximum(8 * gap / positive_or_one(eps), rounding), delta)
@@ -177,10 +186,8 @@ def _first_look(
     )
 
     promising = (proof.residual() <= 0.75 * eps) & (radius >= bound.least_radius(x))
-    if given.eps is None:
-        # Variables in small units must not hide behind large ones.
-        promising &= norm(shape * zeta) <= relative_eps * slopes[1]
-        promising &= norm(extent * zeta) <= allowed.slope
+    promising &= given.eps is not None or is_level
+    gap += jnp.abs(dot(zeta + left, lag)) / 2  # what L falls over the lag
     if given.delta is None:
         promising &= gap <= allowed.gap
     if given.eps is None and given.delta is None:
@@ -188,5 +195,6 @@ def _first_look(
             jnp.mean(shape**2)
         )
     # Forces far above f's own come from constraints that cancel, and say nothing about f.
+    force = jnp.max(jnp.abs(duals.weights * scales.rows)[1:], initial=0)
     promising &= default_tolerance(x) * force <= slopes[1] * jnp.max(extent)
     return proof, promising
