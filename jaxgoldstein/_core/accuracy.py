@@ -14,7 +14,7 @@ from jax import Array
 from jaxgoldstein._core.arrays import default_tolerance, norm, roundoff
 from jaxgoldstein._core.problem import Scales
 
-TERM_ULPS = 4  # of the terms of f
+TERM_ULPS = 6  # of the terms of f
 MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
 GRADIENT_ULPS = 16  # in a smooth gradient, of the terms that cancel in it
 LEAST_DIGITS = 1e-3  # of a variable's size
@@ -27,6 +27,11 @@ class Allowance(NamedTuple):
     gap: Array  # infinite if f is 0 as far as rounding shows, and so has no share to speak of
     slope: Array  # for ‖extent·ζ‖, the gain in sight if each variable moved by its own size
     rounding: Array  # of the gap
+
+    @property
+    def newton_slope(self) -> Array:
+        """Where f is 0, a hull can cancel ζ to rounding, but Newton's multipliers are too noisy."""
+        return jnp.where(jnp.isinf(self.gap), jnp.inf, self.slope)
 
 
 def slope_share(like: Array) -> float:
@@ -41,14 +46,12 @@ def allowance(scales: Scales, x: Array, f: Array, gradient: Array, force: Array)
     digits = jnp.maximum(jnp.abs(x), LEAST_DIGITS * extent)
     steepest = norm(extent * gradient)
     terms = jnp.maximum(jnp.sum(digits * jnp.abs(gradient)), scales.offsets[0])
-    rounding = ulp * (TERM_ULPS * terms + MARGIN_ULPS * force)
+    rounding = ulp * (TERM_ULPS * (terms + level) + MARGIN_ULPS * force)
     # At a smooth minimum only the first gradient shows the size of what has cancelled.
     cancelled = GRADIENT_ULPS * ulp * norm(jnp.maximum(extent, digits) * scales.gradient)
     floor = jnp.maximum(ulp**0.75 * steepest, cancelled)
     is_zero = level <= floor + rounding
-    floor = jnp.maximum(
-        floor, HULL_ULPS * ulp * jnp.where(is_zero, steepest + scales.offsets[0], 0)
-    )
+    floor = jnp.maximum(floor, HULL_ULPS * ulp * (is_zero * steepest + scales.offsets[0]))
     return Allowance(
         gap=jnp.where(is_zero, jnp.inf, jnp.maximum(default_tolerance(x) * level, rounding)),
         slope=jnp.maximum(slope_share(x) * level, floor),

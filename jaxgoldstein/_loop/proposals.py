@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import count, default_tolerance, huge, roundoff, select
-from jaxgoldstein._core.problem import FlatProblem, violation
+from jaxgoldstein._core.problem import FlatProblem, closeness, violation
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import while_loop
 from jaxgoldstein._loop.budget import may_propose
@@ -33,6 +33,8 @@ from jaxgoldstein.searches._base import Verdict, first_verdict
 
 MAX_SETBACKS = 4
 MAX_SETBACKS_IN_DESCENT = 50  # while the search still finds steps, a certificate may be near
+CLEAR_VIOLATION = 30  # times the tolerance of an equality
+MAX_WORSE = 100  # a dead end that is further above the least violation seen says nothing of it
 
 
 def find_feasible_point(task: Task, now: Run) -> Run:
@@ -52,7 +54,8 @@ def find_feasible_point(task: Task, now: Run) -> Run:
             first_eval=now.num_evals,
             first_value=now.best.values[0],
         )
-        return _end_if_unusable(now._replace(restorer=own, round=following), own.proposal.done)
+        now = now._replace(restorer=own, round=following)
+        return _end_if_unusable(problem, now, own.proposal.done, restorer, own)
 
     waiting = now.round.phase == RESTORE
     now = while_loop(unfinished, propose, now)
@@ -82,7 +85,8 @@ def accelerate(task: Task, now: Run) -> Run:
     )
     over = is_in(ACCELERATE, now) & is_over(now)
     searching = now.round._replace(phase=count(SEARCH), first_eval=now.num_evals)
-    return _end_if_unusable(now._replace(round=select(over, searching, now.round)), over)
+    now = now._replace(round=select(over, searching, now.round))
+    return _end_if_unusable(problem, now, over, accelerator, now.accelerator)
 
 
 def second_opinion(task: Task, now: Run, verdict: Array) -> tuple[Run, Array]:
@@ -98,7 +102,8 @@ def second_opinion(task: Task, now: Run, verdict: Array) -> tuple[Run, Array]:
     certified = (verdict == Verdict.KKT) | (verdict == Verdict.FRITZ_JOHN)
     # An accelerator that was cut short, and is still gaining, may yet add digits.
     # Nor has it yet reviewed the units that it guessed at the start, which δ and ε follow.
-    certified &= proposal.done | (fruitless & (now.round.number > 0)) | _may_suffice(task, now)
+    settled = task.method.accelerator.has_settled(now.accelerator)
+    certified &= settled | (fruitless & (now.round.number > 0)) | _may_suffice(task, now)
     # Without an interior, every feasible point is a Fritz-John point.
     qualified = proposal.interior | ~task.method.search.uses_inequalities(task.problem, now.search)
     patience = jnp.where(verdict == Verdict.DESCENT, MAX_SETBACKS_IN_DESCENT, MAX_SETBACKS)
@@ -168,8 +173,19 @@ def _gain(now: Run) -> Array:
     return now.round.first_value - now.best.values[0]
 
 
-def _end_if_unusable(now: Run, wanted: Array) -> Run:
-    """End a run that has no feasible point with a finite value."""
-    infeasible = (now.best.violation > 0) & jnp.isfinite(now.best.violation)
-    status = jnp.where(infeasible, Status.INFEASIBLE, Status.NOT_FINITE)
+def _end_if_unusable(
+    problem: FlatProblem, now: Run, wanted: Array, part: Accelerator, own: Any
+) -> Run:
+    """End a run that has no feasible point with a finite value.
+
+    INFEASIBLE is for a violation that stands clear of rounding, and that `part` could not lower.
+    """
+    (x, values, worst), scales = now.best, own.proposal.scales
+    # Where a constraint's gradient vanishes, its first size shows that of its terms.
+    sizes = jnp.maximum(scales.rows, roundoff(x) ** 0.25 * scales.first_rows)
+    blur = CLEAR_VIOLATION * (closeness(x) * sizes + roundoff(x) * scales.offsets)
+    is_clear = violation(problem, values, blur[1:]) > 0
+    is_least = part.least_violation(problem, own) <= MAX_WORSE * worst
+    status = jnp.where(is_clear & is_least, Status.INFEASIBLE, Status.STALLED)
+    status = jnp.where((worst > 0) & jnp.isfinite(worst), status, Status.NOT_FINITE)
     return end_if(wanted & ~is_usable(now.best), status, now)

@@ -111,7 +111,7 @@ def _read(
         penalties=firmness * unit / x.size**0.5 / units.rows**2,
         # Nor what it has left of a constraint's value.
         margins=jnp.nan_to_num(-values, posinf=0) * (1 - 1 / firmness),
-        mu=jnp.zeros_like(unit),
+        mu=jnp.zeros((2, 0), x.dtype),
         sizes=sizes,
     )
     pushes = forces

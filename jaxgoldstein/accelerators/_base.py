@@ -53,6 +53,14 @@ class Accelerator(abc.ABC):
     def update(self, problem: FlatProblem, state: Any, at_proposal: Linearization) -> Any:
         """The next state, given the functions at `state.proposal.x`."""
 
+    def has_settled(self, state: Any) -> Array:
+        """Whether it is done at a point of its own choosing, and has reviewed its scales there."""
+        return state.proposal.done
+
+    def least_violation(self, problem: FlatProblem, state: Any) -> Array:
+        """Once done: the violation at a point where it could lower that no further; else infinite."""
+        return jnp.full_like(state.proposal.outlook, jnp.inf)
+
     def hint(self, state: Any) -> Any:
         """What it has learned that its own search can use."""
         return None

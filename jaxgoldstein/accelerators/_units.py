@@ -65,9 +65,8 @@ def without_offsets(
     start: Array,
     x: Array,
     steepness: Array,
-    f: Array,
     gradient: Array,
-    level: Array | float = 0.0,
+    level: Array,
 ) -> tuple[Scales, Array]:
     """The scales with their origin moved to x, if some sizes are offsets; and whether they are.
 
@@ -79,8 +78,6 @@ def without_offsets(
     extent, known = scales.extent(x), steepness > 0
     # A variable that has not moved shows no size. It keeps a unit, since too small a size would hide it.
     travel = jnp.minimum(jnp.maximum(jnp.abs(x - start), 1), extent)
-    # f may be mostly a constant, so only a small share of it is taken for a level.
-    level = jnp.maximum(level, default_tolerance(x) ** 0.5 * jnp.abs(f))
     effect = jnp.maximum(_typical(travel * steepness), level)
     sizes = jnp.where(known, effect / steepness, jnp.abs(x))
     sizes = jnp.minimum(extent, jnp.maximum(sizes, jnp.maximum(_typical(travel), 1)))
@@ -93,6 +90,11 @@ def without_offsets(
     first = jnp.clip(jnp.abs(gradient), nearer * first, first)
     moved = scales._replace(variables=sizes, gradient=first, origin=x - jnp.clip(x, -sizes, sizes))
     return select(has_offsets, moved, scales), has_offsets
+
+
+def level_from(f: Array) -> Array:
+    """Where nothing else shows f's level. It may be mostly a constant, so only a share counts."""
+    return default_tolerance(f) ** 0.5 * jnp.abs(f)
 
 
 def _typical(sizes: Array) -> Array:

@@ -25,14 +25,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, select
-from jaxgoldstein._core.problem import FlatProblem, guess_scales
+from jaxgoldstein._core.arrays import count, default_tolerance, norm, select
+from jaxgoldstein._core.problem import FlatProblem, guess_scales, violation
 from jaxgoldstein._jax.control import cond, only_if
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._barrier_bfgs import levels, lines, rescue, stages, wolfe
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense, dense
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited, limited
-from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, num_slacks
+from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, merit_terms, num_slacks
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
     NEW_STAGE,
     BarrierState,
@@ -40,6 +40,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.state import (
     Point,
     Trial,
     knows_rows,
+    merit_gradient,
     no_progress,
 )
 from jaxgoldstein.accelerators._base import Accelerator, first_proposal
@@ -90,9 +91,7 @@ class BarrierBFGS(Accelerator):
         self, problem: FlatProblem, state: BarrierState, x: Array, gain: Array
     ) -> BarrierState:
         """Forget the metric, and raise μ: together they get out of a ravine."""
-        scales, seed = state.proposal.scales, state.seed + 1
-        sizes = _units.sizes_in_hindsight(scales, state.start, x, state.base.jacobian[0])
-        scales = scales._replace(variables=sizes)
+        scales, seed = rescue.in_hindsight(state, x)[0], state.seed + 1
         tolerance = jnp.asarray(default_tolerance(x), x.dtype)
         nearby = _units.displaced(problem, x, scales.extent(x), tolerance, tolerance, seed)
         worth = jnp.where(jnp.isfinite(gain), 1e-3 * gain, 0)
@@ -104,6 +103,20 @@ class BarrierBFGS(Accelerator):
             pressure=jnp.where(state.proposal.interior, pressure, 0),
             seed=seed,
         )
+
+    def has_settled(self, state: BarrierState) -> Array:
+        return state.proposal.done & (state.purpose != NEW_STAGE)
+
+    def least_violation(self, problem: FlatProblem, state: BarrierState) -> Array:
+        base, is_stationary = state.base, state.merit.restoring
+        if isinstance(state.metric, Limited):
+            # A short memory also stalls where the constraints are merely ill-conditioned.
+            terms = merit_terms(problem, state.merit, base.x, base.values)
+            slope = merit_gradient(problem, state, base, terms) * state.proposal.scales.extent(
+                base.x
+            )
+            is_stationary &= norm(slope) <= default_tolerance(slope) ** 0.25 * terms.value
+        return jnp.where(is_stationary, violation(problem, base.values), jnp.inf)
 
     def warm(
         self, problem: FlatProblem, state: BarrierState, previous: BarrierState

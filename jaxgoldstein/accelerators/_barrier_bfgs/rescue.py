@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import count, default_tolerance, dot, positive_or_one, select
-from jaxgoldstein._core.problem import FlatProblem, closeness, excesses
+from jaxgoldstein._core.problem import FlatProblem, Scales, closeness, excesses
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._barrier_bfgs.stages import with_rows
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
@@ -23,24 +23,25 @@ def end_stage(
     return select(lost, _rescue(problem, state, unborn), _review_sizes(problem, state))
 
 
+def in_hindsight(state: BarrierState, x: Array) -> tuple[Scales, Array]:
+    """The scales with the sizes that the answer x shows, and whether their origin has moved."""
+    scales, base = state.proposal.scales, state.base
+    # A constraint's gradient counts as much as f's.
+    pulls = jnp.abs(base.jacobian)
+    pulls = jnp.concatenate([jnp.maximum(pulls[:1], jnp.abs(scales.gradient)[None]), pulls[1:]])
+    effects = dot(pulls, scales.extent(x))
+    steepness = dot(positive_or_one(effects[0]) / positive_or_one(effects), pulls)
+    sizes = _units.sizes_in_hindsight(scales, state.start, x, base.jacobian[0])
+    scales, level = scales._replace(variables=sizes), _units.level_from(base.values[0])
+    return _units.without_offsets(scales, state.start, x, steepness, base.jacobian[0], level)
+
+
 def _review_sizes(problem: FlatProblem, state: BarrierState) -> BarrierState:
     """Tolerances follow the sizes. If those were far too large, the answer is rough: go again."""
     scales, base = state.proposal.scales, state.base
-    sizes = _units.sizes_in_hindsight(scales, state.start, base.x, base.jacobian[0])
-    # A constraint's gradient counts as much as f's.
-    pulls = jnp.abs(base.jacobian).at[0].max(jnp.abs(scales.gradient))
-    effects = dot(pulls, scales.extent(base.x))
-    steepness = dot(positive_or_one(effects[0]) / positive_or_one(effects), pulls)
-    resized, has_offsets = _units.without_offsets(
-        scales._replace(variables=sizes),
-        state.start,
-        base.x,
-        steepness,
-        base.values[0],
-        base.jacobian[0],
-    )
+    resized, has_offsets = in_hindsight(state, base.x)
     error = jnp.max(scales.extent(base.x) / resized.extent(base.x))
-    is_rough = has_offsets | (error * default_tolerance(sizes) > 1e-3)
+    is_rough = has_offsets | (error * default_tolerance(error) > 1e-3)
     if knows_rows(problem, state):
         resized = with_rows(problem, state, resized, base, resized.extent(base.x))
     resized = resized._replace(first_rows=scales.first_rows / error)

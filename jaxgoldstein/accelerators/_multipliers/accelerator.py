@@ -72,6 +72,7 @@ class KinkMultipliers(Accelerator):
         per_value, scales = jnp.zeros(problem.num_values, x.dtype), guess_scales(problem, x)
         duals = Duals(self.program.zeros(x), per_value)
         stiffness = [a + 1 for a in self.program.outer_zeros(x)]
+        per_bound = jnp.zeros((2, x.size * problem.bounded), x.dtype)
         nudged, end = _units.nudged(problem, x, 0.01, seed), End(zero, zero, zero, zero)
         return MultipliersState(
             proposal=first_proposal(problem, nudged, scales),
@@ -80,8 +81,8 @@ class KinkMultipliers(Accelerator):
             gradient=jnp.zeros_like(x),
             is_warm=no,
             seed=seed,
-            merit=Merit(duals, stiffness, per_value + 1, per_value, zero, scales.variables),
-            bound_duals=jnp.zeros((2, x.size * problem.bounded), x.dtype),
+            merit=Merit(duals, stiffness, per_value + 1, per_value, per_bound, scales.variables),
+            bound_duals=per_bound,
             line=Line(x, jnp.zeros_like(x), zero, end, end, end, count(0)),
             newton=first_newton(zero),
             schedule=first_schedule(zero),
@@ -100,7 +101,7 @@ class KinkMultipliers(Accelerator):
     def warm(
         self, problem: FlatProblem, state: MultipliersState, previous: MultipliersState
     ) -> MultipliersState:
-        scales, zero = previous.proposal.scales, jnp.zeros_like(state.merit.mu)
+        scales, zero = previous.proposal.scales, jnp.zeros_like(state.schedule.mu)
         depth = zero + 0.01 / WARM_FIRMNESS
         x = _units.displaced(problem, state.start, scales.variables, zero, depth, state.seed)
         warmed = state._replace(

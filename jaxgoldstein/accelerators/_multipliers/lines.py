@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import all_finite, count, dot, roundoff, select
+from jaxgoldstein._core.arrays import all_finite, count, dot, norm, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.accelerators._multipliers.merit import Terms
 from jaxgoldstein.accelerators._multipliers.state import End, Line, MultipliersState
 
 MAX_TRIALS = 20
 FLAT = 0.5  # a step is long enough once the slope has lost this share
+HIDDEN_ROUNDING = 100
 TO_BOUND = 0.995  # no step takes a variable further towards a bound
 
 
@@ -35,11 +36,11 @@ def read_trial(problem: FlatProblem, state: MultipliersState, terms: Terms) -> E
         (lower, upper), move = problem.box(heading), line.length * heading
         room = TO_BOUND * jnp.where(move < 0, line.base - lower, upper - line.base)
         heading = jnp.where(jnp.abs(move) < room, heading, 0)
-    rounding = (
-        4
-        * roundoff(heading)
-        * (terms.noise + state.schedule.unit + state.proposal.scales.offsets[0])
-    )
+    scales = state.proposal.scales
+    offsets = scales.offsets[0] + norm(scales.gradient * scales.origin)
+    rounding = 4 * roundoff(heading) * (terms.noise + state.schedule.unit + offsets)
+    # Terms that cancel inside f round by more than shows, which matters once gains are this small.
+    rounding *= jnp.where(-line.start.slope <= rounding, HIDDEN_ROUNDING, 1)
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
     return End(line.length, terms.value, dot(terms.gradient, heading), rounding)
 

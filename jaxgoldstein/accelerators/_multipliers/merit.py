@@ -26,7 +26,7 @@ class Merit(NamedTuple):
     stiffness: list[Array]  # c, for each kink
     penalties: Array  # (num_values,) ρ; the objective's is not used
     margins: Array  # (num_values,) how far inside each inequality to aim
-    mu: Array
+    mu: Array  # (2, n) the barrier's weight on each bound; (2, 0) without bounds
     sizes: Array  # (n,) of the variables; 0 for one that its bounds fix
 
 
@@ -57,7 +57,7 @@ def terms_at(program: Program, problem: FlatProblem, merit: Merit, x: Array) -> 
     value, noise = jnp.sum(parts), jnp.sum(jnp.abs(parts))
     if problem.bounded:
         q = _nearness(problem, merit, x)
-        barrier = merit.mu * jnp.sum(q - 1 - jnp.log(q))
+        barrier = jnp.sum(merit.mu * (q - 1 - jnp.log(q)))
         pushes = merit.mu * (1 / q - 1) / jnp.where(merit.sizes > 0, merit.sizes, 1)[None]
         value, gradient = value + barrier, gradient + pushes[1] - pushes[0]
     gradient = jnp.where(merit.sizes > 0, gradient, 0)

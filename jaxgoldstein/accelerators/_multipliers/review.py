@@ -14,18 +14,20 @@ from jaxgoldstein.oracles._kinks.program import Program
 
 MAX_STEPS = 50  # of Newton's method in one stage
 CHEAP = 3000  # products, up to which more digits than a certificate needs are worth having
+VALUE_ULPS, BOUND_ULPS = 100, 16
 HEADROOM = 100  # how far f's slope may exceed the forces in balance, and still give the scale
 
 
 class Standing(NamedTuple):
-    """At the end of a stage. The first five are in units of f."""
+    """At the end of a stage. The first six are in units of f."""
 
     gap: Array
     length: Array  # the gain in sight, if each variable moved by its size
     gap_goal: Array  # what a certificate allows them, with any steep term left out of its scale
     length_goal: Array
     rounding: Array  # of the gap
-    error: Array  # the larger of the two, as a share of what the steepest term allows
+    allowance: Array  # εδ, where ε follows the steepest term
+    error: Array  # the larger of the gap and the length, as a share of what that allows
     miss: Array  # the equalities' largest violation, as a share of their tolerance
     misfit: Array  # what their violations are worth in f
     is_inside: Array
@@ -82,9 +84,10 @@ def is_stage_over(
         state.schedule.aim * default_tolerance(x) * scale, roundoff(x) ** 0.75 * unit
     )
     is_exact = (length / scale * length * x.size**0.5 <= 0.1 * moved) | (length <= finest / 10)
-    is_exact |= jnp.all(
-        jnp.abs(state.line.step) <= 4 * roundoff(x) * jnp.maximum(merit.sizes, abs(x))
-    )
+    # Where one variable's rounding is coarse, it stirs the steps of all.
+    sizes = positive_or_one(merit.sizes)
+    grain = 4 * roundoff(x) * jnp.max(jnp.abs(x) / sizes, initial=1, where=merit.sizes > 0)
+    is_exact |= jnp.all(jnp.abs(state.line.step) <= grain * sizes)
     return (is_exact & (steps > 0)) | (steps >= MAX_STEPS) | ~(length > 0) | jnp.isinf(terms.value)
 
 
@@ -111,18 +114,24 @@ def standing(
     gap += barrier_gap(problem, state)
     for a, excess in zip(terms.cotangents, terms.excesses, strict=True):
         gap += jnp.sum(jnp.abs(a) * excess)
-    length, most_length = _length(problem, state, terms), eps * shaped * jnp.max(extent)
+    length, most_length = _length(problem, state, terms, 1), eps * shaped * jnp.max(extent)
     allowed = accuracy.allowance(scales, x, values[0], gradient, scales.force(forces))
-    share = scale_of(unit, level) / unit
-    least_length = roundoff(x) ** 0.75 * unit
+    scale, least_length = scale_of(unit, level), roundoff(x) ** 0.75 * unit
+    # Below this, f's own digits cannot show a gain, or the barrier cannot come closer to a bound.
+    rounding = allowed.rounding + VALUE_ULPS * roundoff(x) * jnp.abs(values[0])
+    if problem.bounded:
+        rounding += BOUND_ULPS * roundoff(x) * jnp.sum(state.bound_duals * jnp.abs(x)[None])
     return Standing(
         gap=gap,
         length=length,
-        gap_goal=jnp.minimum(jnp.clip(allowed.rounding, share * most_gap, most_gap), allowed.gap),
-        length_goal=jnp.minimum(
-            jnp.clip(least_length, share * most_length, most_length), allowed.slope
+        gap_goal=jnp.minimum(
+            jnp.clip(rounding, delta * eps * scale * x.size**0.5, most_gap), allowed.gap
         ),
-        rounding=allowed.rounding,
+        length_goal=jnp.minimum(
+            jnp.clip(least_length, eps * scale, most_length), allowed.newton_slope
+        ),
+        rounding=rounding,
+        allowance=most_gap,
         error=jnp.maximum(gap / most_gap, length / most_length),
         miss=jnp.max(jnp.abs(problem.eq_of(values)) / scales.eq_tolerances(problem), initial=0),
         misfit=jnp.sum(jnp.abs(problem.eq_of(forces * values))),
@@ -130,14 +139,18 @@ def standing(
     )
 
 
-def _length(problem: FlatProblem, state: MultipliersState, terms: Terms) -> Array:
-    """‖sizes·gradient‖, less what the barrier's curvature would soon hold back."""
+def _length(
+    problem: FlatProblem, state: MultipliersState, terms: Terms, power: float = 0.5
+) -> Array:
+    """‖sizes·gradient‖, less what the barrier's curvature holds back.
+
+    With the power ½ its square follows the gain of a step, and with 1 it follows the step's length.
+    """
     held = 1 + barrier_curvature(problem, state) / natural_curvature(state)
-    return norm(state.merit.sizes * terms.gradient / jnp.sqrt(held))
+    return norm(state.merit.sizes * terms.gradient / held**power)
 
 
 def barrier_gap(problem: FlatProblem, state: MultipliersState) -> Array:
-    mu = state.merit.mu
     if not problem.bounded:
-        return jnp.zeros_like(mu)
-    return mu * jnp.sum(is_barred(problem, state.merit, state.proposal.x)).astype(mu.dtype)
+        return jnp.zeros_like(state.schedule.mu)
+    return jnp.sum(jnp.where(is_barred(problem, state.merit, state.proposal.x), state.merit.mu, 0))

@@ -32,8 +32,9 @@ from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._linearize import Linearization
 
 MAX_IDLE = 12  # stages in a row that do not halve the error
-SECOND_OPINION = 4  # after this many, the search may find that the goals were out of reach
+SECOND_OPINION = 4  # after this many, the search is asked: the length may be all rounding
 SOFTENING = 0.03
+SLACK_ULPS = 4
 MAX_EVALS, MAX_PRODUCTS = 4000, 200_000
 SETTLING_FIRMNESS = (
     100  # the most, while x is still settling on steep terms and has yet to solve the rest
@@ -50,17 +51,19 @@ def next_stage(
     scales, sizes, units = _measure(program, problem, state, terms, scales, gradient)
     state = select(has_offsets, _zoomed(state, scales), state)
     standing = review.standing(problem, state, terms, values, scales, gradient, level)
-    schedule, done = _judge(state, standing, values[0])
+    schedule, done = _judge(state, standing, jnp.minimum(jnp.abs(values[0]), level))
     failed = schedule.has_failed | ~jnp.isfinite(jnp.where(first, values[0], terms.value))
     schedule = _stiffen(state, schedule, standing, scales.rows[0], level)._replace(
         has_failed=failed
     )
     duals = select(first, state.merit.duals, terms.duals)
-    goal = _finest_gap(state, standing, values[0]) / 4
+    goal = _finest_gap(state, standing, jnp.minimum(jnp.abs(values[0]), level)) / 4
 
     def firmness_at(effect: Array) -> Array:
         """Stiffness magnifies the rounding of a term with this effect, which must stay small."""
-        most = slope_share(x) / 10 * level / (roundoff(x) * effect)
+        # Until the gap has closed, so much noise does no harm.
+        harmless = slope_share(x) / default_tolerance(x) * standing.gap
+        most = jnp.maximum(slope_share(x) / 10 * level, harmless) / (roundoff(x) * effect)
         return jnp.fmin(schedule.firmness, jnp.maximum(most, roundoff(x) ** -0.125))
 
     stiffness = []
@@ -74,16 +77,18 @@ def next_stage(
     pull = 10 * jnp.clip(own_scales, schedule.scale, schedule.unit) / x.size**0.5
     penalties = firmness_at(pull * (1 + units.offsets / units.rows)) * pull / units.rows**2
     margins = _margins(problem, state, values, duals.weights, scales, goal)
-    mu = jnp.maximum(_barrier_weight(problem, state, schedule, standing), goal / x.size)
+    least = jnp.maximum(_barrier_weight(problem, state, schedule, standing), goal / x.size)
     # Damping is relative to the scale, and must not fall with it.
     damping = state.newton.damping * jnp.maximum(state.schedule.scale / schedule.scale / 2, 1)
     damping = jnp.where(first, state.newton.damping, jnp.minimum(damping, FIRST_DAMPING))
     newton = state.newton._replace(
-        steps=count(0), forcing=jnp.full_like(mu, LOOSEST_FORCING), damping=damping
+        steps=count(0), forcing=jnp.full_like(least, LOOSEST_FORCING), damping=damping
     )
-    bound_duals = state.bound_duals
+    mu, bound_duals = state.merit.mu, state.bound_duals
     if problem.bounded:
-        bound_duals = jnp.where(first, mu / positive_or_one(slacks(problem, x)), bound_duals)
+        bound_duals = jnp.where(first, least / positive_or_one(slacks(problem, x)), bound_duals)
+        # Each slack comes to μ/dual, which x must have the digits to resolve.
+        mu = jnp.maximum(least, SLACK_ULPS * roundoff(x) * jnp.abs(x)[None] * bound_duals)
     return state._replace(
         proposal=state.proposal._replace(
             done=(done & ~has_offsets) | failed,
@@ -96,7 +101,7 @@ def next_stage(
         merit=Merit(duals, stiffness, penalties, margins, mu, sizes),
         bound_duals=bound_duals,
         newton=newton,
-        schedule=schedule,
+        schedule=schedule._replace(mu=least),
     )
 
 
@@ -129,8 +134,11 @@ def _resized(
         gradient=jnp.where(is_cold, gradient, scales.gradient),
     )
     steepness = jnp.maximum(steepness, jnp.abs(scales.gradient))
-    level = jnp.where(state.purpose == FIRST, jnp.inf, terms.level)
-    return _units.without_offsets(scales, state.start, x, steepness, f, gradient, level)
+    level = _units.level_from(f)
+    if terms.cotangents:
+        level = jnp.maximum(terms.level, _units.level_from(level))
+    level = jnp.where(state.purpose == FIRST, jnp.inf, level)
+    return _units.without_offsets(scales, state.start, x, steepness, gradient, level)
 
 
 def _measure(
@@ -186,15 +194,20 @@ def _judge(state: MultipliersState, standing: Standing, f: Array) -> tuple[Sched
     is_fine = standing.gap + standing.misfit <= _finest_gap(state, standing, f)
     is_fine &= (length <= schedule.aim / 10) | (products > CHEAP)
     done = reachable & (is_fine | (products > 2 * reached_at) | (schedule.idle >= 2))
-    done |= is_feasible & (standing.error <= 1) & (schedule.idle == SECOND_OPINION)
+    done |= is_feasible & (gap <= 1) & (standing.error <= 1) & (schedule.idle == SECOND_OPINION)
 
     error = jnp.maximum(standing.error, jnp.where(standing.miss > 0.1, standing.miss / 10, 0))
     error = jnp.where(first, jnp.inf, error)
-    improved = error <= schedule.error / 2
+    # An allowance that has shrunk must not hide the progress made.
+    record = schedule.error * jnp.maximum(schedule.allowance / standing.allowance, 1)
+    improved = error <= record / 2
     idle = jnp.where(improved, 0, schedule.idle + 1)
     failed = (idle >= MAX_IDLE) | (products > MAX_PRODUCTS) | (schedule.evals > MAX_EVALS)
-    error = jnp.where(improved, error, schedule.error)
-    return schedule._replace(error=error, idle=idle, reached_at=reached_at, has_failed=failed), done
+    error, allowance = select(
+        improved, (error, standing.allowance), (schedule.error, schedule.allowance)
+    )
+    schedule = schedule._replace(error=error, allowance=allowance, idle=idle, reached_at=reached_at)
+    return schedule._replace(has_failed=failed), done
 
 
 def _finest_gap(state: MultipliersState, standing: Standing, f: Array) -> Array:
@@ -264,7 +277,7 @@ def _barrier_weight(
 ) -> Array:
     """μ follows the rest of the gap down. Ahead of that, it would pin variables to wrong bounds."""
     n = problem.size
-    carried = state.merit.mu * jnp.maximum(schedule.unit / state.schedule.unit, 1)
+    carried = state.schedule.mu * jnp.maximum(schedule.unit / state.schedule.unit, 1)
     rest = standing.gap - review.barrier_gap(problem, state)
     least_cut = jnp.where(state.newton.steps <= 2, 5, 1.5).astype(rest.dtype)
     later = jnp.clip((rest + standing.misfit) / n / 5, carried / 30, carried / least_cut)

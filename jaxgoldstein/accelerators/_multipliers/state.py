@@ -47,8 +47,10 @@ class Schedule(NamedTuple):
     firmness: Array  # σ: every stiffness and penalty is this many times its natural size
     unit: Array  # how much f changes when x moves by its extent
     scale: Array  # the same, but for steep terms that x has settled on
+    mu: Array  # the barrier's weight, but where rounding needs more
     aim: Array  # the accuracy sought, relative to the usual
     error: Array  # the least so far, relative to what a certificate needs
+    allowance: Array  # the gap that it needed when that was recorded
     idle: Array  # stages since that was halved
     reached_at: Array  # `products` when a certificate first came within reach; 0 until then
     evals: Array
@@ -75,4 +77,4 @@ def first_newton(zero: Array) -> Newton:
 
 def first_schedule(zero: Array) -> Schedule:
     one, none = zero + 1, count(0)
-    return Schedule(one, one, one, one, zero + jnp.inf, none, none, none, zero != 0)
+    return Schedule(one, one, one, zero, one, zero + jnp.inf, one, none, none, none, zero != 0)

@@ -158,9 +158,9 @@ def _first_look(
     if problem.bounded:
         # A bound takes a force if its slack then costs less in the gap than the force would in ζ.
         pushes, slack = jnp.concatenate([ahead, -ahead]), -problem.bound_values(x)
-        forces = jnp.where(
-            (pushes > 0) & (slack <= delta * jnp.minimum(pushes / eps, 1)), pushes, 0
-        )
+        near = delta * jnp.minimum(pushes / eps, 1)
+        near = jnp.maximum(near, jnp.minimum(relative_delta * jnp.tile(extent, 2), delta))
+        forces = jnp.where((pushes > 0) & (slack <= near), pushes, 0)
     zeta, left = (bound.with_bounds(g, forces) for g in (here.gradient, ahead))
     gap = bound.unprobed(here).gap + bound.slack_cost(
         problem, x, here.values, duals.weights, forces
@@ -170,9 +170,9 @@ def _first_look(
     rounding = 10 * roundoff(x) * jnp.maximum(norm(x), size)
     if given.eps is None:
         # Beside a steep term, a smaller ε says more. It is as small as the ball has room for.
-        least = jnp.maximum(4 * norm(zeta), (8 * gap + rounding * slopes[0]) / delta)
+        least = jnp.maximum(4 * norm(zeta), 8 * (gap + allowed.rounding) / delta)
         finer = jnp.maximum(allowed.slope / jnp.min(extent), least)
-        is_level = (norm(left) <= 0.6 * eps) & (norm(extent * left) <= allowed.slope)
+        is_level = (norm(left) <= 0.6 * eps) & (norm(extent * left) <= allowed.newton_slope)
         # Variables in small units must not hide behind large ones.
         is_level &= norm(shape * left) <= relative_eps * slopes[1]
         eps = jnp.where(jnp.isfinite(allowed.gap), jnp.minimum(eps, finer), eps)
