@@ -120,7 +120,7 @@ def level(kind: Kind, fit: Fit) -> np.ndarray:
 
 
 def _rounding(kind: Kind, fit: Fit) -> float:
-    """Of f: each entry of x is off by an ulp, and each product with x by √n/2 of its largest term."""
+    """Of f: x is off by an ulp in each entry, and a product by √n/2 of its largest term's."""
     ulps = np.spacing(np.abs(fit.best)).astype(float)
 
     def of_products(rows: np.ndarray) -> np.ndarray:
@@ -154,7 +154,7 @@ def solve(kind: Kind, fit: Fit) -> tuple[jax.Array, ...]:
 
 
 def error(kind: Kind, fit: Fit, x: np.ndarray) -> float:
-    """The gap or the equality's violation, over `level`. Measured from `best`, it loses no digits."""
+    """The gap or the equality's violation, over `level`. Taken from `best`, it loses no digits."""
     fit = Fit(*(np.asarray(field, float) for field in fit))
     d = np.asarray(x, float) / fit.units - fit.best
     gap = _loss(np, kind, fit.design @ d + fit.residuals) - level(kind, fit) + fit.tilt @ d

@@ -62,7 +62,7 @@ def rotated_lasso(n: int, dtype: type) -> Large:
 
 
 def trajectory(steps: int = 50) -> Large:
-    """Move a mass one unit, from rest to rest, with the least squared thrust. States are variables."""
+    """Move a mass one unit, rest to rest, with the least squared thrust. States are variables."""
     dt = 1 / steps
 
     def dynamics(x: jax.Array) -> tuple[jax.Array, jax.Array]:

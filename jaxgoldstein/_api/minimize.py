@@ -48,11 +48,10 @@ def minimize(
         eq: `eq(x, *args)` returns a pytree, and x is feasible where every entry is 0.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree like `x0`.
         method: `"auto"`; `"rand"` or `"bisect"`, the paper's Algorithms 2 and 3; or a `Method`.
-        delta: The certificate's radius δ. By default, for `"auto"`, 1e-6 of the size of x in
-            float64 and 1e-3 in float32, or 1e-4 and 1e-2 above 50 variables; for the paper's
-            methods, 0.01.
-        eps: The tolerance ε, with defaults like δ's, relative to the size of f's gradient. It
-            bounds `kkt_residual`, except that the paper's methods without `gcq` bound `residual`.
+        delta: The certificate's radius δ. By default, `"auto"` chooses it and ε so that f is near
+            a local optimum, and the paper's methods take 0.01 for both.
+        eps: The tolerance ε. It bounds `kkt_residual`, except that the paper's methods without
+            `gcq` bound `residual`.
         max_evals: The most points at which to evaluate the functions. By default 20,000 (50n for
             n from 400 to 1,024), and 200,000 for the paper's methods.
         key: A JAX random key. None stands for a fixed one.

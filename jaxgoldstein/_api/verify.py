@@ -37,8 +37,8 @@ def verify(
     """Re-derive a result's certificate from the problem's functions.
 
     No stored value or gradient is trusted. `ok` means that x is feasible, and stationary in the
-    sense of its status, `KKT` or `FRITZ_JOHN`, at its certificate's `delta` and `eps`. Outside `jit`
-    and `vmap`, the functions are also called at x as they are, in case their trace is not them.
+    sense of its status, `KKT` or `FRITZ_JOHN`, at its certificate's `delta` and `eps`. Outside
+    `jit` and `vmap`, the functions are also called at x as they are, in case their trace differs.
 
     Args:
         result: From `minimize`. A batch is checked lane by lane against the same `args`; if they

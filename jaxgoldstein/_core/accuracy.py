@@ -40,7 +40,7 @@ def slope_share(like: Array) -> float:
 
 
 def allowance(scales: Scales, x: Array, f: Array, gradient: Array, force: Array) -> Allowance:
-    """`gradient` is f's steepest near x. `force` is Σ multiplier·(the size of a constraint's terms)."""
+    """`gradient` is f's steepest near x, and `force` is as in `Scales.force`."""
     ulp, level, extent = roundoff(x), jnp.abs(f), scales.extent(x)
     # Only x's own digits round, but one that is 0 must not be chased there for ever.
     digits = jnp.maximum(jnp.abs(x), LEAST_DIGITS * extent)

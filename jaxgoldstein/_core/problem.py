@@ -118,7 +118,7 @@ class Scales(NamedTuple):
         return jnp.maximum(now, jnp.minimum(first, level))
 
     def force(self, weights: Array) -> Array:
-        """Σ multiplier × the size of its constraint's terms. `weights` begin with the objective's."""
+        """Σ multiplier × the size of its constraint's terms. `weights` begin with f's."""
         return jnp.sum((jnp.abs(weights) * (self.rows + self.offsets))[1:])
 
     def margins(self, problem: FlatProblem) -> Array:

@@ -44,10 +44,10 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Neither descent nor a certificate could be found; x is the best point seen, and is "
-        "feasible if `violation` is 0. Rounding is the usual cause: use float64 (`jax_enable_x64`), "
-        "or a larger `delta` or `eps`. Otherwise look for a jump, a NaN or a wrong gradient near "
-        "x. Above 1,024 variables, kinks that take no multiplier may be more than a certificate "
-        "can hold."
+        "feasible if `violation` is 0. Rounding is the usual cause: use float64 "
+        "(`jax_enable_x64`), or a larger `delta` or `eps`. Otherwise look for a jump, a NaN or a "
+        "wrong gradient near x. Above 1,024 variables, kinks that take no multiplier may be more "
+        "than a certificate can hold."
     ),
     Status.INFEASIBLE: (
         "No feasible point was found; x is the least infeasible one. This is a local finding, not "

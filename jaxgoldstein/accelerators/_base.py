@@ -58,7 +58,7 @@ class Accelerator(abc.ABC):
         return state.proposal.done
 
     def least_violation(self, problem: FlatProblem, state: Any) -> Array:
-        """Once done: the violation at a point where it could lower that no further; else infinite."""
+        """Once done, the violation where it could lower that no further; otherwise infinite."""
         return jnp.full_like(state.proposal.outlook, jnp.inf)
 
     def hint(self, state: Any) -> Any:

@@ -71,12 +71,12 @@ def without_offsets(
     """The scales with their origin moved to x, if some sizes are offsets; and whether they are.
 
     A variable's *effect* is its size times its `steepness`. Large units give it a large size alone,
-    and a steep term a large effect alone. If both are far above the other variables', and the effect
-    is far above the `level` of f, the size is an offset, such as a time since 1970, or is borrowed
-    from one.
+    and a steep term a large effect alone. If both are far above the other variables', and the
+    effect is far above the `level` of f, the size is an offset, such as a time since 1970, or is
+    borrowed from one.
     """
     extent, known = scales.extent(x), steepness > 0
-    # A variable that has not moved shows no size. It keeps a unit, since too small a size would hide it.
+    # A variable that has not moved shows no size. It keeps a unit: too small a size would hide it.
     travel = jnp.minimum(jnp.maximum(jnp.abs(x - start), 1), extent)
     effect = jnp.maximum(_typical(travel * steepness), level)
     sizes = jnp.where(known, effect / steepness, jnp.abs(x))

@@ -34,16 +34,11 @@ def lacking(quality, outcomes, start):
     return {name for name, pair in outcomes.items() if not pair[start][quality]}
 
 
-def test_all_but_two_are_solved(outcomes):
-    assert len(lacking("solved", outcomes, 0)) <= 2
-
-
-def test_all_but_three_are_certified(outcomes):
-    assert len(lacking("certified", outcomes, 0)) <= 3
-
-
-def test_published_starts_cost_at_most_one_more(outcomes):
-    assert len(lacking("solved", outcomes, 1) - lacking("solved", outcomes, 0)) <= 1
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("quality", ["solved", "certified"])
+def test_all_are_solved_and_certified_but_the_cusp(outcomes, quality, start):
+    """HS13's minimum has no KKT multipliers."""
+    assert lacking(quality, outcomes, start) <= {"HS13"}
 
 
 @pytest.mark.parametrize("start", [0, 1])

@@ -91,7 +91,7 @@ def test_functions_are_never_called_outside_the_bounds():
     result = jg.minimize(fun, {"a": jnp.full(3, 7.0), "b": 5.0}, bounds=(lower, upper))
     jax.effects_barrier()
     assert result.success
-    assert len(seen) == result.num_evals
+    assert len(seen) == result.num_evals + 1  # the answer is confirmed by a direct call
     assert np.all(
         (np.array(seen) >= [0, -np.inf, 1, -np.inf]) & (np.array(seen) <= [np.inf, 0.5, 1, -1])
     )

@@ -104,6 +104,29 @@ def test_complementarity(dtype):
     assert min(abs(result.fun - 17), abs(result.fun - 25)) < 0.03
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_violation_at_the_level_of_rounding_is_not_called_infeasible(sign):
+    """Bard's problem again, whose corners of complementarity float32 can barely meet."""
+
+    def slack(z):
+        return jnp.stack([3 * z[0] - z[1] - 3, 4 - z[0] + z[1] / 2, 7 - z[0] - z[1]])
+
+    def eq(z):
+        balance = 2 * (z[1] - 1) - 1.5 * z[0] + z[2] - 0.5 * z[3] + z[4]
+        return jnp.append(sign * z[2:] * slack(z), balance)
+
+    def fun(z):
+        return (z[0] - 5) ** 2 + (2 * z[1] + 1) ** 2
+
+    problem = {"eq": eq, "ineq": lambda z: -slack(z), "bounds": (0, None)}
+    for seed in range(12):
+        result = jg.minimize(fun, np.zeros(5, np.float32), key=jax.random.key(seed), **problem)
+        assert result.status != Status.INFEASIBLE
+        assert result.violation < 1e-4
+        assert not result.success or min(abs(result.fun - 17), abs(result.fun - 25)) < 0.03
+
+
 def test_an_equality_whose_gradient_vanishes_is_met():
     result = jg.minimize(lambda x: (x - 1) ** 2, 0.5, eq=lambda x: x**2)
     assert result.status in (Status.KKT, Status.FRITZ_JOHN)
