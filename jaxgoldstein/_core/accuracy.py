@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import default_tolerance, norm, roundoff
-from jaxgoldstein._core.problem import Scales
+from jaxgoldstein._core.problem import FlatProblem, Scales
 
 TERM_ULPS = 6  # of the terms of f
 MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
@@ -39,14 +39,16 @@ def slope_share(like: Array) -> float:
     return 1e-4 if like.dtype == jnp.float64 else 1e-2
 
 
-def allowance(scales: Scales, x: Array, f: Array, gradient: Array, force: Array) -> Allowance:
+def allowance(
+    problem: FlatProblem, scales: Scales, x: Array, f: Array, gradient: Array, force: Array
+) -> Allowance:
     """`gradient` is f's steepest near x, and `force` is as in `Scales.force`."""
-    ulp, level, extent = roundoff(x), jnp.abs(f), scales.extent(x)
+    ulp, level, extent = roundoff(x), problem.level(f), scales.extent(x)
     # Only x's own digits round, but one that is 0 must not be chased there for ever.
     digits = jnp.maximum(jnp.abs(x), LEAST_DIGITS * extent)
     steepest = norm(extent * gradient)
     terms = jnp.maximum(jnp.sum(digits * jnp.abs(gradient)), scales.offsets[0])
-    rounding = ulp * (TERM_ULPS * (terms + level) + MARGIN_ULPS * force)
+    rounding = ulp * (TERM_ULPS * (terms + jnp.abs(f)) + MARGIN_ULPS * force)
     # At a smooth minimum only the first gradient shows the size of what has cancelled.
     cancelled = GRADIENT_ULPS * ulp * norm(jnp.maximum(extent, digits) * scales.gradient)
     floor = jnp.maximum(ulp**0.75 * steepest, cancelled)

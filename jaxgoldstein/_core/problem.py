@@ -21,6 +21,7 @@ class FlatProblem:
     parameters: list[Array]  # every array that the user's functions read, besides x
     lower: Array | None  # (n,), perhaps with infinite entries; None exactly when `upper` is
     upper: Array | None
+    constant: Array  # what is plainly added to f
     function: Callable[[list[Array], Array], Array] = dataclasses.field(metadata={"static": True})
     size: int = dataclasses.field(metadata={"static": True})
     num_ineq: int = dataclasses.field(metadata={"static": True})
@@ -42,6 +43,10 @@ class FlatProblem:
     def first_eq_row(self) -> int:
         """Certificate rows run over inequalities, lower bounds, upper bounds, then equalities."""
         return self.num_ineq + 2 * self.size
+
+    def level(self, f: Array) -> Array:
+        """|f|, or less if it is mostly a constant."""
+        return jnp.minimum(jnp.abs(f), jnp.abs(f - self.constant))
 
     def ineq_of(self, values: Array) -> Array:
         return values[1 : 1 + self.num_ineq]

@@ -21,6 +21,7 @@ from jaxgoldstein._input.flatten import (
 )
 from jaxgoldstein._jax.control import is_sharded_by_hand, varying_with
 from jaxgoldstein._jax.leaves import Skeleton, is_array, is_number, partition
+from jaxgoldstein.oracles._constant import added_constant
 
 # The hashes of skeletons that have been traced, and not yet compared with their own functions.
 UNCONFIRMED: set[int] = set()
@@ -68,6 +69,7 @@ class Statement:
             parameters=list(traced.consts),
             lower=lower,
             upper=upper,
+            constant=varying_with(added_constant(traced, x), x),
             function=lambda parameters, x: evaluate(parameters, x)[0],
             size=x.size,
             num_ineq=layouts[0].size,

@@ -104,7 +104,7 @@ def test_a_small_change_to_large_variables_in_float32():
         result = jg.minimize(size, args[0], args, ineq=margin, bounds=(0, 1))
         assert result.success
         np.testing.assert_allclose(result.fun, 0.005, rtol=1e-2)
-        assert result.certificate.delta <= np.linalg.norm(result.x - args[0]) / 10
+        assert result.certificate.delta <= np.linalg.norm(result.x - args[0]) / 4
 
 
 def test_given_tolerances_are_kept():

@@ -124,7 +124,7 @@ def test_a_violation_at_the_level_of_rounding_is_not_called_infeasible(sign):
         result = jg.minimize(fun, np.zeros(5, np.float32), key=jax.random.key(seed), **problem)
         assert result.status != Status.INFEASIBLE
         assert result.violation < 1e-4
-        assert not result.success or min(abs(result.fun - 17), abs(result.fun - 25)) < 0.03
+        assert not result.success or jg.verify(result, fun, **problem)
 
 
 def test_an_equality_whose_gradient_vanishes_is_met():

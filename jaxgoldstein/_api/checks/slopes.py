@@ -64,7 +64,7 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | Non
         problem, _descent.Claim(x, values, duals.weights, pushes, kinks.radius, stated.eps)
     )
     # The bound is for the rewritten program, so that too must give the certified values.
-    point = check_point(problem, x, [values, own, here.values], claim, norm(tried.steepest))
+    point = check_point(problem, x, values, [own, here.values], claim, norm(tried.steepest))
     is_resolved = (kinks.radius > 0) & (kinks.radius >= bound.least_radius(x))
     room = stated.eps / 4
     checks = {

@@ -1,6 +1,6 @@
 """What `verify` returns, and the checks that every certificate must pass."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import (
     all_finite,
+    count,
+    noise,
     norm,
     roundoff,
 )
@@ -16,6 +18,7 @@ from jaxgoldstein._core.problem import FlatProblem, violation
 from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._output.certificate import Certificate, tolerances_of
 from jaxgoldstein._output.result import Result
+from jaxgoldstein.oracles._linearize import linearize
 
 _CHECKS = {
     "status": "the status is KKT or FRITZ_JOHN",
@@ -80,19 +83,33 @@ def misshapen(x: Array) -> Verification:
 
 
 def check_point(
-    problem: FlatProblem, x: Array, readings: list[Array | None], claim: Result, steepest: Array
+    problem: FlatProblem,
+    x: Array,
+    values: Array,
+    others: list[Array | None],
+    claim: Result,
+    steepest: Array,
 ) -> dict[str, Array]:
-    """Each of `readings` is the values at x, by another route. `steepest` is the size of ∇f."""
+    """`others` are the `values` at x by other routes. `steepest` is the size of f's gradient."""
     stated, ulp = claim.certificate, roundoff(x)
-    values = jnp.stack([reading for reading in readings if reading is not None])
+    tolerances = tolerances_of(problem, stated)
     inside = jnp.all(problem.bound_values(x) <= 0) & all_finite(x)
+    feasible = (violation(problem, values, tolerances) == 0) & inside
     # Another compilation may round f differently by this much.
-    blur = ulp**0.6 * jnp.abs(values[0, 0]) + 100 * ulp * steepest * (norm(x) + 1e3 * stated.delta)
-    violations = jax.vmap(lambda a: violation(problem, a, tolerances_of(problem, stated)))(values)
-    return {
-        "feasible": jnp.all(violations == 0) & inside,
-        "value": jnp.all(jnp.abs(values[:, 0] - claim.fun) <= blur + stated.eps * stated.delta),
-    }
+    blur = ulp**0.6 * jnp.abs(values[0]) + 100 * ulp * steepest * (norm(x) + 1e3 * stated.delta)
+    blur += stated.eps * stated.delta
+    has_value = jnp.abs(values[0] - claim.fun) <= blur
+    if readings := [reading for reading in others if reading is not None]:
+        # The other routes are there to show another function, and not another order of rounding.
+        move = (jnp.abs(x) + stated.delta) * noise(x, count(0))
+        slopes: Any = jax.vmap(lambda v: linearize(problem.values, x, v).slope)(
+            jnp.stack([move, abs(move)])
+        )
+        room = ulp**0.6 * jnp.nan_to_num(jnp.max(jnp.abs(slopes), axis=0), posinf=0)
+        for reading in readings:
+            feasible &= violation(problem, reading, tolerances + room[1:]) == 0
+            has_value &= jnp.abs(reading[0] - claim.fun) <= blur + room[0]
+    return {"feasible": feasible, "value": has_value}
 
 
 def agree(a: Array, b: Array, room: Array | float = 0.0) -> Array:

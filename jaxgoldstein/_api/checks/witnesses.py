@@ -67,7 +67,7 @@ def check_witnesses(
         figures &= agree(ours, theirs) if theirs.size else True
     checks = {
         "status": is_kkt | (claim.status == Status.FRITZ_JOHN),
-        **check_point(problem, x, [values, own], claim, steepest),
+        **check_point(problem, x, values, [own], claim, steepest),
         "weights": jnp.all(~used | (exists & (is_eq | (weights > 0))))
         & agree(jnp.sum(jnp.abs(weights)), jnp.ones_like(delta)),
         "radius": (radius <= delta + 8 * ulp * (norm(x) + delta)) & jnp.isfinite(delta),

@@ -91,7 +91,7 @@ class BarrierBFGS(Accelerator):
         self, problem: FlatProblem, state: BarrierState, x: Array, gain: Array
     ) -> BarrierState:
         """Forget the metric, and raise μ: together they get out of a ravine."""
-        scales, seed = rescue.in_hindsight(state, x)[0], state.seed + 1
+        scales, seed = rescue.in_hindsight(problem, state, x)[0], state.seed + 1
         tolerance = jnp.asarray(default_tolerance(x), x.dtype)
         nearby = _units.displaced(problem, x, scales.extent(x), tolerance, tolerance, seed)
         worth = jnp.where(jnp.isfinite(gain), 1e-3 * gain, 0)

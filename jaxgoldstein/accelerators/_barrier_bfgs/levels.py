@@ -64,7 +64,7 @@ def _floors(problem: FlatProblem, state: BarrierState) -> tuple[Array, Array, Ar
     # One steep term sets `worth_of`, so beyond f's own size only rounding ends the descent.
     worth, offset = worth_of(state), state.proposal.scales.offsets[0]
     rounding = ROUNDING_ULPS * eps**0.25 * (worth + offset)
-    worth = jnp.maximum(jnp.minimum(worth, jnp.abs(state.base.values[0])), rounding)
+    worth = jnp.maximum(jnp.minimum(worth, problem.level(state.base.values[0])), rounding)
     floor = eps**0.75 * jnp.where(merit.restoring, jnp.maximum(value, 100 * eps**1.25), worth)
     if linearises(problem, state):
         floor += jnp.where(merit.restoring, 0, eps**1.5 * merit.rho)  # the penalty's own rounding

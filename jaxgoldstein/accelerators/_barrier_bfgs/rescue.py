@@ -23,7 +23,7 @@ def end_stage(
     return select(lost, _rescue(problem, state, unborn), _review_sizes(problem, state))
 
 
-def in_hindsight(state: BarrierState, x: Array) -> tuple[Scales, Array]:
+def in_hindsight(problem: FlatProblem, state: BarrierState, x: Array) -> tuple[Scales, Array]:
     """The scales with the sizes that the answer x shows, and whether their origin has moved."""
     scales, base = state.proposal.scales, state.base
     # A constraint's gradient counts as much as f's.
@@ -32,14 +32,17 @@ def in_hindsight(state: BarrierState, x: Array) -> tuple[Scales, Array]:
     effects = dot(pulls, scales.extent(x))
     steepness = dot(positive_or_one(effects[0]) / positive_or_one(effects), pulls)
     sizes = _units.sizes_in_hindsight(scales, state.start, x, base.jacobian[0])
-    scales, level = scales._replace(variables=sizes), _units.level_from(base.values[0])
+    scales, level = (
+        scales._replace(variables=sizes),
+        _units.level_from(problem.level(base.values[0])),
+    )
     return _units.without_offsets(scales, state.start, x, steepness, base.jacobian[0], level)
 
 
 def _review_sizes(problem: FlatProblem, state: BarrierState) -> BarrierState:
     """Tolerances follow the sizes. If those were far too large, the answer is rough: go again."""
     scales, base = state.proposal.scales, state.base
-    resized, has_offsets = in_hindsight(state, base.x)
+    resized, has_offsets = in_hindsight(problem, state, base.x)
     error = jnp.max(scales.extent(base.x) / resized.extent(base.x))
     is_rough = has_offsets | (error * default_tolerance(error) > 1e-3)
     if knows_rows(problem, state):

@@ -115,7 +115,7 @@ def standing(
     for a, excess in zip(terms.cotangents, terms.excesses, strict=True):
         gap += jnp.sum(jnp.abs(a) * excess)
     length, most_length = _length(problem, state, terms, 1), eps * shaped * jnp.max(extent)
-    allowed = accuracy.allowance(scales, x, values[0], gradient, scales.force(forces))
+    allowed = accuracy.allowance(problem, scales, x, values[0], gradient, scales.force(forces))
     scale, least_length = scale_of(unit, level), roundoff(x) ** 0.75 * unit
     # Below this, f's own digits cannot show a gain, or the barrier cannot come closer to a bound.
     rounding = allowed.rounding + VALUE_ULPS * roundoff(x) * jnp.abs(values[0])

@@ -134,7 +134,7 @@ def _resized(
         gradient=jnp.where(is_cold, gradient, scales.gradient),
     )
     steepness = jnp.maximum(steepness, jnp.abs(scales.gradient))
-    level = _units.level_from(f)
+    level = _units.level_from(problem.level(f))
     if terms.cotangents:
         level = jnp.maximum(terms.level, _units.level_from(level))
     level = jnp.where(state.purpose == FIRST, jnp.inf, level)

@@ -35,6 +35,7 @@ from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.searches._base import Outcome, Request, Search, Verdict, first_verdict, undecided
 
 MAX_LAG = 1e-2  # of a variable's size. So far, L is taken for a quadratic.
+ROOM = 1e-3  # of x's size: the most radius that is spent on a smaller ε
 NUM_ATTEMPTS = 6  # to refute the certificate
 LAST_EVAL = 1 + NUM_PROBES + NUM_ATTEMPTS
 
@@ -165,12 +166,16 @@ def _first_look(
     gap = bound.unprobed(here).gap + bound.slack_cost(
         problem, x, here.values, duals.weights, forces
     )
-    allowed = allowance(scales, x, request.values[0], gradient, scales.force(duals.weights))
+    allowed = allowance(
+        problem, scales, x, request.values[0], gradient, scales.force(duals.weights)
+    )
     # Rounding in x moves the gap by its own size times this.
     rounding = 10 * roundoff(x) * jnp.maximum(norm(x), size)
     if given.eps is None:
         # Beside a steep term, a smaller ε says more. It is as small as the ball has room for.
-        least = jnp.maximum(4 * norm(zeta), 8 * (gap + allowed.rounding) / delta)
+        least = jnp.maximum(
+            4 * norm(zeta), (8 * gap + rounding * slopes[0]) / jnp.minimum(delta, ROOM * size)
+        )
         finer = jnp.maximum(allowed.slope / jnp.min(extent), least)
         is_level = (norm(left) <= 0.6 * eps) & (norm(extent * left) <= allowed.newton_slope)
         # Variables in small units must not hide behind large ones.

@@ -1,0 +1,161 @@
+"""Whether the default search's witnesses certify x, or it must go on."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core.accuracy import Allowance, allowance
+from jaxgoldstein._core.arrays import (
+    default_tolerance,
+    dot,
+    norm,
+    positive_or_one,
+    roundoff,
+    select,
+)
+from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
+from jaxgoldstein.searches import _min_norm
+from jaxgoldstein.searches._base import (
+    Request,
+    Verdict,
+    first_verdict,
+)
+from jaxgoldstein.searches._bundle.state import (
+    BundleState,
+    ball_around,
+    bound_forces,
+    holds_bounds,
+    whole_step,
+)
+
+MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
+CLEAR_GAIN = 20  # times the rounding of f
+NARROWING = 30  # of the default δ, while the witnesses' errors leave too much of f unseen
+
+
+def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
+    """Decide from the witnesses themselves, as `verify` will, and not from the factorisation."""
+    hull, ball, given = state.hull, state.ball, request.tolerances
+    weights = hull.weights()
+    objective = hull.rows == OBJECTIVE
+    gamma0 = jnp.sum(jnp.where(objective, weights, 0))
+    zeta = dot(weights, hull.gradients)
+    gap = jnp.sum(jnp.where(weights != 0, jnp.abs(weights) * state.errors, 0))
+    if holds_bounds(problem):
+        forces = bound_forces(ball, zeta)
+        gap -= jnp.sum(jnp.where(forces > 0, forces * problem.bound_values(request.x), 0))
+        zeta += forces[problem.size :] - forces[: problem.size]
+    lengths = norm(jnp.stack([zeta, ball.shape * zeta]))
+    unseen = lengths[1] * jnp.max(request.scales.extent(request.x))
+    allowed = _allowance(problem, request, hull, weights / positive_or_one(gamma0))
+    pull = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
+    # Half of ε is left for the rounding of whoever checks it.
+    small = jnp.all(lengths <= gamma0 * tolerances(request, state) / 2) & (gamma0 > 0)
+    if given.eps is None:
+        small &= unseen <= gamma0 * allowed.slope
+    cancel = _constraints_cancel(problem, request, state, lengths[1], pull, small)
+
+    is_fine = gap <= gamma0 * allowed.gap
+    is_coarse = small & ~is_fine & (given.delta is None)
+    can_narrow = jnp.all(ball.delta * ball.shape >= NARROWING * roundoff(gap) * jnp.abs(request.x))
+
+    descends = state.outcome.verdict == Verdict.DESCENT
+    stuck = (state.segment.misses >= MAX_MISSES) | jnp.all(hull.coefficients > 0)
+    stuck |= state.iterations >= 20 * hull.rows.size + 100
+    # Beside a steep term, all the rest of f's gradient looks like the error of a finished descent.
+    # It differs in that f goes on falling along it, far beyond δ, once every kink of f is known.
+    is_doubted = small & is_fine & ~state.looks_ahead & (unseen > gamma0 * allowed.rounding)
+    is_doubted &= given.eps is None and given.delta is None
+    has_kink = jnp.sum(objective & (weights != 0)) > 1
+    looks_ahead = is_doubted & (~has_kink | (state.segment.misses > 0) | stuck)
+    gain = request.values[0] - state.outcome.values[0]
+    descends &= ~(small & is_fine) | (gain > CLEAR_GAIN * allowed.rounding)
+    verdict = first_verdict(
+        (descends, Verdict.DESCENT),
+        (cancel, Verdict.FRITZ_JOHN),
+        (is_doubted, Verdict.UNDECIDED),
+        (small & ~is_coarse, Verdict.KKT),
+        (stuck | (is_coarse & ~can_narrow), Verdict.STUCK),
+    )
+    state = state._replace(
+        outcome=state.outcome._replace(verdict=verdict),
+        segment=select(looks_ahead, whole_step(jnp.zeros_like(gap)), state.segment),
+        looks_ahead=looks_ahead,
+    )
+    narrows = is_coarse & (verdict == Verdict.UNDECIDED)
+    return select(narrows, _narrowed(problem, request, state), state)
+
+
+def tolerances(request: Request, state: BundleState) -> Array:
+    """ε for ζ/γ₀ itself, and for it multiplied by `shape`."""
+    if request.tolerances.eps is not None:
+        return jnp.full(2, request.tolerances.eps)
+    largest = jnp.minimum(state.largest, _most_slope(request, state))
+    return default_tolerance(request.x) * jnp.maximum(largest, state.ball.slope)
+
+
+def _most_slope(request: Request, state: BundleState) -> Array:
+    """(2,) a limit on the size of f's gradient, from the weighted mean size of its witnesses.
+
+    A steep penalty's gradient has next to no weight, and must not excuse the rest of f's.
+    """
+    hull, tolerance = state.hull, default_tolerance(request.x)
+    gradients = jnp.concatenate([hull.gradients, request.scales.gradient[None, :]])
+    sizes = norm(jnp.stack([gradients, state.ball.shape[None, :] * gradients]))
+    weights = jnp.where(hull.rows == OBJECTIVE, hull.weights(), 0)
+    mean, first = dot(sizes[:, :-1], weights) / positive_or_one(jnp.sum(weights)), sizes[:, -1]
+    # At a smooth minimum that mean vanishes. Over δ the gradient changes by tolerance × first.
+    return jnp.where(first > 0, jnp.maximum(mean / tolerance**0.5, tolerance * first), jnp.inf)
+
+
+def is_pinched(request: Request, rows: Array) -> Array:
+    pinched = request.scales.pinched
+    wanted = jnp.where(pinched, jnp.arange(pinched.size, dtype=rows.dtype), OBJECTIVE - 1)
+    return jnp.any(rows[..., None] == wanted[(None,) * rows.ndim], axis=-1)
+
+
+def _constraints_cancel(
+    problem: FlatProblem,
+    request: Request,
+    state: BundleState,
+    length: Array,
+    pull: Array,
+    small: Array,
+) -> Array:
+    """Whether ζ is short with no say for f. `length` is ζ's, and `pull` that of f's part in it."""
+    if problem.num_values == 1:
+        return jnp.zeros((), bool)
+    hull, weights, tolerance = state.hull, state.hull.weights(), default_tolerance(request.x)
+    sizes, constraint = norm(hull.gradients * state.ball.shape[None, :]), hull.rows != OBJECTIVE
+    force = jnp.sum(jnp.where(constraint, jnp.abs(weights) * sizes, 0))
+    cancel = (tolerance * force > pull) & (length <= tolerance * force)
+    # Gradients from both sides of a curved surface cancel but for δ, and that could offset f's.
+    pinching = jnp.sum(jnp.where(is_pinched(request, hull.rows), weights * sizes, 0))
+    cancel |= small & (tolerance**0.5 * pinching > pull)
+    # Scaled up, a gradient that vanishes at x would pass for a sound one.
+    general = (weights != 0) & constraint & ~problem.is_bound(hull.rows)
+    before = request.scales.first_rows[jnp.where(general, problem.index_of(hull.rows), 0)]
+    faded = sizes * jnp.max(request.scales.extent(request.x)) < roundoff(length) ** 0.6 * before
+    return cancel | (small & jnp.any(general & faded & (jnp.abs(weights) * sizes > pull / 100)))
+
+
+def _allowance(
+    problem: FlatProblem, request: Request, hull: _min_norm.Hull, multipliers: Array
+) -> Allowance:
+    x, used, objective = request.x, multipliers != 0, hull.rows == OBJECTIVE
+    steepest = jnp.max(jnp.where((used & objective)[:, None], jnp.abs(hull.gradients), 0), axis=0)
+    terms = norm(hull.gradients * jnp.maximum(request.scales.extent(x), jnp.abs(x))[None, :])
+    force = jnp.sum(jnp.where(used & ~objective, jnp.abs(multipliers) * terms, 0))
+    return allowance(problem, request.scales, x, request.values[0], steepest, force)
+
+
+def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
+    """Begin again in a smaller ball. It gives either a finer certificate, or a step."""
+    zero = jnp.zeros_like(state.unit)
+    return state._replace(
+        hull=state.hull.emptied(),
+        ball=ball_around(problem, request, state.ball.delta / NARROWING),
+        segment=whole_step(zero),
+        unit=zero,
+        largest=jnp.zeros_like(state.largest),
+        length=zero + jnp.inf,
+    )
