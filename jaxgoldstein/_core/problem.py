@@ -21,12 +21,12 @@ class FlatProblem:
     parameters: list[Array]  # every array that the user's functions read, besides x
     lower: Array | None  # (n,), perhaps with infinite entries; None exactly when `upper` is
     upper: Array | None
-    constant: Array  # what is plainly added to f
     function: Callable[[list[Array], Array], Array] = dataclasses.field(metadata={"static": True})
     size: int = dataclasses.field(metadata={"static": True})
     num_ineq: int = dataclasses.field(metadata={"static": True})
     num_eq: int = dataclasses.field(metadata={"static": True})
     layout: Any = dataclasses.field(default=None, metadata={"static": True})  # of the user's x0
+    constant: Array | None = None  # what is plainly added to f
 
     def values(self, x: Array) -> Array:
         return self.function(self.parameters, x)
@@ -46,7 +46,7 @@ class FlatProblem:
 
     def level(self, f: Array) -> Array:
         """|f|, or less if it is mostly a constant."""
-        return jnp.minimum(jnp.abs(f), jnp.abs(f - self.constant))
+        return jnp.minimum(jnp.abs(f), jnp.abs(f if self.constant is None else f - self.constant))
 
     def ineq_of(self, values: Array) -> Array:
         return values[1 : 1 + self.num_ineq]
