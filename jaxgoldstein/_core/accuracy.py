@@ -40,17 +40,30 @@ def slope_share(like: Array) -> float:
 
 
 def allowance(
-    problem: FlatProblem, scales: Scales, x: Array, f: Array, gradient: Array, force: Array
+    problem: FlatProblem,
+    scales: Scales,
+    x: Array,
+    f: Array,
+    gradient: Array,
+    force: Array,
+    curvature: Array | float = jnp.inf,
 ) -> Allowance:
-    """`gradient` is f's steepest near x, and `force` is as in `Scales.force`."""
+    """`gradient` is f's steepest near x, and `force` is as in `Scales.force`.
+
+    `curvature` is how much ‖extent·∇f‖ would change if x moved by its size, as seen near x.
+    """
     ulp, level, extent = roundoff(x), problem.level(f), scales.extent(x)
     # Only x's own digits round, but one that is 0 must not be chased there for ever.
     digits = jnp.maximum(jnp.abs(x), LEAST_DIGITS * extent)
     steepest = norm(extent * gradient)
     terms = jnp.maximum(jnp.sum(digits * jnp.abs(gradient)), scales.offsets[0])
     rounding = ulp * (TERM_ULPS * (terms + jnp.abs(f)) + MARGIN_ULPS * force)
-    # At a smooth minimum only the first gradient shows the size of what has cancelled.
-    cancelled = GRADIENT_ULPS * ulp * norm(jnp.maximum(extent, digits) * scales.gradient)
+    # At a smooth minimum, terms have cancelled in the gradient. Two things overestimate their size:
+    # the first gradient, after a distant start, and the curvature, at a kink.
+    first = norm(jnp.maximum(extent, digits) * scales.gradient)
+    cancelled = (
+        GRADIENT_ULPS * ulp * jnp.fmin(first, curvature * jnp.max(digits / extent, initial=1))
+    )
     floor = jnp.maximum(ulp**0.75 * steepest, cancelled)
     is_zero = level <= floor + rounding
     floor = jnp.maximum(floor, HULL_ULPS * ulp * (is_zero * steepest + scales.offsets[0]))

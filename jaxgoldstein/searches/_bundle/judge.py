@@ -13,7 +13,6 @@ from jaxgoldstein._core.arrays import (
     select,
 )
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
-from jaxgoldstein.searches import _min_norm
 from jaxgoldstein.searches._base import (
     Request,
     Verdict,
@@ -46,7 +45,7 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
         zeta += forces[problem.size :] - forces[: problem.size]
     lengths = norm(jnp.stack([zeta, ball.shape * zeta]))
     unseen = lengths[1] * jnp.max(request.scales.extent(request.x))
-    allowed = _allowance(problem, request, hull, weights / positive_or_one(gamma0))
+    allowed = _allowance(problem, request, state, weights / positive_or_one(gamma0))
     pull = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
     # Half of ε is left for the rounding of whoever checks it.
     small = jnp.all(lengths <= gamma0 * tolerances(request, state) / 2) & (gamma0 > 0)
@@ -139,13 +138,20 @@ def _constraints_cancel(
 
 
 def _allowance(
-    problem: FlatProblem, request: Request, hull: _min_norm.Hull, multipliers: Array
+    problem: FlatProblem, request: Request, state: BundleState, multipliers: Array
 ) -> Allowance:
-    x, used, objective = request.x, multipliers != 0, hull.rows == OBJECTIVE
-    steepest = jnp.max(jnp.where((used & objective)[:, None], jnp.abs(hull.gradients), 0), axis=0)
-    terms = norm(hull.gradients * jnp.maximum(request.scales.extent(x), jnp.abs(x))[None, :])
+    x, hull, extent = request.x, state.hull, request.scales.extent(request.x)
+    used, objective = multipliers != 0, hull.rows == OBJECTIVE
+    is_own = (used & objective)[:, None]
+    highest = jnp.max(hull.gradients, axis=0, where=is_own, initial=-jnp.inf)
+    lowest = jnp.min(hull.gradients, axis=0, where=is_own, initial=jnp.inf)
+    steepest, spread = (
+        jnp.maximum(a, 0) for a in (jnp.maximum(highest, -lowest), highest - lowest)
+    )
+    terms = norm(hull.gradients * jnp.maximum(extent, jnp.abs(x))[None, :])
     force = jnp.sum(jnp.where(used & ~objective, jnp.abs(multipliers) * terms, 0))
-    return allowance(problem, request.scales, x, request.values[0], steepest, force)
+    curvature = norm(extent * spread) * jnp.max(extent) / state.ball.delta
+    return allowance(problem, request.scales, x, request.values[0], steepest, force, curvature)
 
 
 def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:

@@ -166,9 +166,8 @@ def _first_look(
     gap = bound.unprobed(here).gap + bound.slack_cost(
         problem, x, here.values, duals.weights, forces
     )
-    allowed = allowance(
-        problem, scales, x, request.values[0], gradient, scales.force(duals.weights)
-    )
+    force, curvature = scales.force(duals.weights), growth[1] * jnp.max(extent) / relative_delta
+    allowed = allowance(problem, scales, x, request.values[0], gradient, force, curvature)
     # Rounding in x moves the gap by its own size times this.
     rounding = 10 * roundoff(x) * jnp.maximum(norm(x), size)
     if given.eps is None:
@@ -200,6 +199,6 @@ def _first_look(
             jnp.mean(shape**2)
         )
     # Forces far above f's own come from constraints that cancel, and say nothing about f.
-    force = jnp.max(jnp.abs(duals.weights * scales.rows)[1:], initial=0)
-    promising &= default_tolerance(x) * force <= slopes[1] * jnp.max(extent)
+    strongest = jnp.max(jnp.abs(duals.weights * scales.rows)[1:], initial=0)
+    promising &= default_tolerance(x) * strongest <= slopes[1] * jnp.max(extent)
     return proof, promising
