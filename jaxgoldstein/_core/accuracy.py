@@ -3,7 +3,7 @@
 For a convex problem, a certificate shows that f(y) >= f(x) − gap + ⟨ζ, y − x⟩ for all feasible y.
 Tolerances that follow ‖x‖ and f's steepest slope do not make either term small: one variable far
 from zero, or one steep term, sets them for all the rest. So both terms are also held to shares of
-|f|, or to what rounding leaves of them.
+|f|, or to what rounding leaves of them. `FlatProblem.level` takes an added constant out of |f|.
 """
 
 from typing import NamedTuple

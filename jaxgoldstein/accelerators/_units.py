@@ -16,7 +16,7 @@ from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
 from jaxgoldstein.oracles._linearize import linearize
 
 OFFSET_POWER = 1 / 7  # a size is an offset once it costs this share of the digits
-RADIUS_ULPS = 30
+RADIUS_ULPS = 30  # of x, in the default δ, so that witnesses can lie on both sides of a kink
 
 
 def variable_sizes(

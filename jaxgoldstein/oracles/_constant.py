@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._jax.jaxprs import bodies
 from jaxgoldstein.oracles._tape import Jumps, Node, Step, Tape, value_of
 
@@ -39,9 +40,8 @@ def _constant_parts(tape: Tape, step: Step) -> list[Any]:
     if not is_linear or step.eqn.invars[0].aval.size != 1 or all(a is None for a in step.values):
         return [_no_constant() for _ in step.eqn.outvars]
     parts = zip(step.values, (var.aval for var in step.eqn.invars), strict=True)
-    (out,) = step.bind(
-        *(jnp.zeros(aval.shape, aval.dtype) if a is None else a for a, aval in parts)
-    )
+    operands = [jnp.zeros(aval.shape, aval.dtype) if a is None else a for a, aval in parts]
+    (out,) = step.bind(*varying_with(operands, ()))
     return [Node(out, ())]
 
 

@@ -65,7 +65,7 @@ class Verification(NamedTuple):
                 f"Verified: subgradients within {self.radius:.2g} of x give a residual of "
                 f"{self.residual:.2g} (KKT residual {self.kkt_residual:.2g})."
             )
-        failed = [claim for name, claim in _CHECKS.items() if not self.checks[name]]
+        failed = [claim for name, claim in _CHECKS.items() if not self.checks.get(name, True)]
         return "Not verified. It is not so that:\n" + "\n".join(f"- {claim}" for claim in failed)
 
 

@@ -4,7 +4,7 @@
         smooth each kink and constraint around its multiplier     merit.py
         until the gradient is small beside the multipliers' move  review.py
             take a semismooth Newton step                         steps.py, newton.py, lines.py
-        set each multiplier to its slope, and stiffen             stages.py, units.py
+        set each multiplier to its slope, and stiffen             stages.py, rescaling.py
 
 Since the multipliers converge, the stiffness need not grow without limit. These loops are
 flattened: each `update` takes in one evaluation, and proposes the next.

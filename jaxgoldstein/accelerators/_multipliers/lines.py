@@ -10,7 +10,7 @@ from jaxgoldstein.accelerators._multipliers.state import End, Line, MultipliersS
 
 MAX_TRIALS = 20
 FLAT = 0.5  # a step is long enough once the slope has lost this share
-HIDDEN_ROUNDING = 100
+HIDDEN_ROUNDING = 100  # how far the rounding of terms that cancel may exceed that of their sum
 TO_BOUND = 0.995  # no step takes a variable further towards a bound
 
 

@@ -14,7 +14,8 @@ from jaxgoldstein.oracles._kinks.program import Program
 
 MAX_STEPS = 50  # of Newton's method in one stage
 CHEAP = 3000  # products, up to which more digits than a certificate needs are worth having
-VALUE_ULPS, BOUND_ULPS = 100, 16
+VALUE_ULPS = 100  # of f: a smaller gain does not show in a sum of many terms
+BOUND_ULPS = 16  # of x: the gap that the barrier's least slack leaves, with room to spare
 HEADROOM = 100  # how far f's slope may exceed the forces in balance, and still give the scale
 
 

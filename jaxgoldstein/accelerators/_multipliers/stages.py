@@ -1,6 +1,5 @@
-"""Between two stages: measure the units, judge the point, and choose the next merit."""
+"""Between two stages: judge the point, and choose the next merit."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,15 +7,12 @@ from jaxgoldstein._core.accuracy import slope_share
 from jaxgoldstein._core.arrays import (
     count,
     default_tolerance,
-    noise,
-    norm,
     positive_or_one,
     roundoff,
     select,
 )
 from jaxgoldstein._core.problem import FlatProblem, Scales
-from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._multipliers import review
+from jaxgoldstein.accelerators._multipliers import rescaling, review
 from jaxgoldstein.accelerators._multipliers.merit import Merit, Terms, slacks
 from jaxgoldstein.accelerators._multipliers.review import CHEAP, MAX_STEPS, Standing
 from jaxgoldstein.accelerators._multipliers.state import (
@@ -27,29 +23,27 @@ from jaxgoldstein.accelerators._multipliers.state import (
     MultipliersState,
     Schedule,
 )
-from jaxgoldstein.accelerators._multipliers.units import Units, measure
+from jaxgoldstein.accelerators._multipliers.units import Units
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._linearize import Linearization
 
 MAX_IDLE = 12  # stages in a row that do not halve the error
 SECOND_OPINION = 4  # after this many, the search is asked: the length may be all rounding
-SOFTENING = 0.03
-SLACK_ULPS = 4
+SOFTENING = 0.03  # of the stiffness, after a stage whose gradient was all magnified rounding
+SLACK_ULPS = 4  # the barrier holds a variable at least this far from its bound
 MAX_EVALS, MAX_PRODUCTS = 4000, 200_000
-SETTLING_FIRMNESS = (
-    100  # the most, while x is still settling on steep terms and has yet to solve the rest
-)
+SETTLING_FIRMNESS = 100  # the most, while x settles on steep terms and has yet to solve the rest
 
 
 def next_stage(
     program: Program, problem: FlatProblem, state: MultipliersState, terms: Terms, at: Linearization
 ) -> MultipliersState:
     x, values, first = state.proposal.x, at.value, state.purpose == FIRST
-    gradient, steepness = _gradients(state, terms, at)
+    gradient, steepness = rescaling.gradients_at(state, terms, at)
     level = jnp.where(first, jnp.inf, review.level_of(problem, state, terms))
-    scales, has_offsets = _resized(problem, state, terms, values[0], gradient, steepness)
-    scales, sizes, units = _measure(program, problem, state, terms, scales, gradient)
-    state = select(has_offsets, _zoomed(state, scales), state)
+    scales, has_offsets = rescaling.resized(problem, state, terms, values[0], gradient, steepness)
+    scales, sizes, units = rescaling.remeasured(program, problem, state, terms, scales, gradient)
+    state = select(has_offsets, rescaling.zoomed(state, scales), state)
     standing = review.standing(problem, state, terms, values, scales, gradient, level)
     schedule, done = _judge(state, standing, jnp.minimum(jnp.abs(values[0]), level))
     failed = schedule.has_failed | ~jnp.isfinite(jnp.where(first, values[0], terms.value))
@@ -59,23 +53,9 @@ def next_stage(
     duals = select(first, state.merit.duals, terms.duals)
     goal = _finest_gap(state, standing, jnp.minimum(jnp.abs(values[0]), level)) / 4
 
-    def firmness_at(effect: Array) -> Array:
-        """Stiffness magnifies the rounding of a term with this effect, which must stay small."""
-        # Until the gap has closed, so much noise does no harm.
-        harmless = slope_share(x) / default_tolerance(x) * standing.gap
-        most = jnp.maximum(slope_share(x) / 10 * level, harmless) / (roundoff(x) * effect)
-        return jnp.fmin(schedule.firmness, jnp.maximum(most, roundoff(x) ** -0.125))
-
-    stiffness = []
-    parts = (terms.cotangents, units.widths, units.kink_offsets)
-    for kinks, a, width, offset in zip(program.kinks, *parts, strict=True):
-        # Smoothing a concave kink would hide the descent that it offers.
-        is_exact = kinks.is_switched | ((a < 0) & ~first)
-        firmness = firmness_at(jnp.abs(a) * (width + offset))
-        stiffness.append(jnp.where(is_exact, roundoff(x) ** -0.5, firmness) / width)
-    own_scales = review.HEADROOM * jnp.abs(duals.weights) * units.rows
-    pull = 10 * jnp.clip(own_scales, schedule.scale, schedule.unit) / x.size**0.5
-    penalties = firmness_at(pull * (1 + units.offsets / units.rows)) * pull / units.rows**2
+    stiffness, penalties = _stiffnesses(
+        program, state, terms, duals.weights, units, schedule, standing.gap, level
+    )
     margins = _margins(problem, state, values, duals.weights, scales, goal)
     least = jnp.maximum(_barrier_weight(problem, state, schedule, standing), goal / x.size)
     # Damping is relative to the scale, and must not fall with it.
@@ -103,83 +83,6 @@ def next_stage(
         newton=newton,
         schedule=schedule._replace(mu=least),
     )
-
-
-def _gradients(state: MultipliersState, terms: Terms, at: Linearization) -> tuple[Array, Array]:
-    """f's gradient, and the size of what f and the constraints exert on each variable."""
-    weights = terms.duals.weights
-    rows = [(jnp.arange(weights.size) == 0).astype(weights.dtype)]
-    if weights.size > 1:
-        # With their own signs, the constraints' forces would cancel.
-        rows.append(weights * noise(weights, state.seed))
-    gradients = jax.vmap(at.pullback)(jnp.stack(rows))
-    gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
-    return gradients[0], jnp.max(jnp.abs(gradients), axis=0)
-
-
-def _resized(
-    problem: FlatProblem,
-    state: MultipliersState,
-    terms: Terms,
-    f: Array,
-    gradient: Array,
-    steepness: Array,
-) -> tuple[Scales, Array]:
-    """The scales with the variables' present sizes, and whether their origin has just moved."""
-    x, scales, is_cold = state.proposal.x, state.proposal.scales, _is_cold(state)
-    outgrown = jnp.max(jnp.abs(x - scales.origin)) > 3 * jnp.max(scales.variables)
-    variables = _units.measured_anew(problem, scales, state.start, x, f, gradient)
-    scales = scales._replace(
-        variables=jnp.where(is_cold | outgrown, variables, scales.variables),
-        gradient=jnp.where(is_cold, gradient, scales.gradient),
-    )
-    steepness = jnp.maximum(steepness, jnp.abs(scales.gradient))
-    level = _units.level_from(problem.level(f))
-    if terms.cotangents:
-        level = jnp.maximum(terms.level, _units.level_from(level))
-    level = jnp.where(state.purpose == FIRST, jnp.inf, level)
-    return _units.without_offsets(scales, state.start, x, steepness, gradient, level)
-
-
-def _measure(
-    program: Program,
-    problem: FlatProblem,
-    state: MultipliersState,
-    terms: Terms,
-    scales: Scales,
-    gradient: Array,
-) -> tuple[Scales, Array, Units]:
-    """The problem's scales, how far each variable is free to move, and what that moves."""
-    x, is_cold = state.proposal.x, _is_cold(state)
-    sizes = _units.within_widths(problem, jnp.where(is_cold, scales.variables, scales.extent(x)))
-    if problem.bounded:
-        lower, upper = problem.box(x)
-        sizes = jnp.where(upper > lower, sizes, 0)
-    units = measure(program, problem, x, sizes, scales.origin, state.seed)
-    rows = jnp.append(norm(sizes * gradient), jnp.maximum(units.rows, units.totals)[1:])
-    first_rows = jnp.where(is_cold, rows, scales.first_rows)
-    # The kinks' slopes may cancel in f's gradient, but their rounding errors do not.
-    moves = zip(terms.cotangents, units.kink_offsets, strict=True)
-    own = sum((jnp.sum(jnp.abs(a) * b) for a, b in moves), units.offsets[0])
-    offsets = jnp.append(own, units.offsets[1:])
-    return scales._replace(rows=rows, first_rows=first_rows, offsets=offsets), sizes, units
-
-
-def _zoomed(state: MultipliersState, scales: Scales) -> MultipliersState:
-    """The schedule in the smaller sizes, with each kink about as stiff as it was."""
-    x, schedule = state.proposal.x, state.schedule
-    ratio = norm(scales.extent(x)) / norm(state.proposal.scales.extent(x))
-    schedule = schedule._replace(
-        firmness=ratio * schedule.firmness,
-        unit=ratio * schedule.unit,
-        error=jnp.full_like(ratio, jnp.inf),
-        reached_at=count(0),
-    )
-    return state._replace(schedule=schedule)
-
-
-def _is_cold(state: MultipliersState) -> Array:
-    return (state.purpose == FIRST) & ~state.is_warm
 
 
 def _judge(state: MultipliersState, standing: Standing, f: Array) -> tuple[Schedule, Array]:
@@ -224,7 +127,7 @@ def _stiffen(
     state: MultipliersState, schedule: Schedule, standing: Standing, slope: Array, level: Array
 ) -> Schedule:
     """The easier the last stage was, the stiffer the next."""
-    steps, before = state.newton.steps, jnp.where(_is_cold(state), 0, schedule.unit)
+    steps, before = state.newton.steps, jnp.where(rescaling.is_cold_start(state), 0, schedule.unit)
     unit = positive_or_one(jnp.maximum(slope, before / 2))
     scale = review.scale_of(unit, level)
     growth = jnp.select(
@@ -249,6 +152,39 @@ def _stiffen(
     firmness = jnp.clip(firmness, 1, default_tolerance(unit) / roundoff(unit) / 10)
     firmness = jnp.where(state.purpose == FIRST, schedule.firmness, firmness)
     return schedule._replace(firmness=firmness, unit=unit, scale=scale)
+
+
+def _stiffnesses(
+    program: Program,
+    state: MultipliersState,
+    terms: Terms,
+    weights: Array,
+    units: Units,
+    schedule: Schedule,
+    gap: Array,
+    level: Array,
+) -> tuple[list[Array], Array]:
+    """Of each kink, and of each constraint's penalty."""
+    x, first = state.proposal.x, state.purpose == FIRST
+
+    def firmness_at(effect: Array) -> Array:
+        """Stiffness magnifies the rounding of a term with this effect, which must stay small."""
+        # Until the gap has closed, so much noise does no harm.
+        harmless = slope_share(x) / default_tolerance(x) * gap
+        most = jnp.maximum(slope_share(x) / 10 * level, harmless) / (roundoff(x) * effect)
+        return jnp.fmin(schedule.firmness, jnp.maximum(most, roundoff(x) ** -0.125))
+
+    stiffness = []
+    parts = (terms.cotangents, units.widths, units.kink_offsets)
+    for kinks, a, width, offset in zip(program.kinks, *parts, strict=True):
+        # Smoothing a concave kink would hide the descent that it offers.
+        is_exact = kinks.is_switched | ((a < 0) & ~first)
+        firmness = firmness_at(jnp.abs(a) * (width + offset))
+        stiffness.append(jnp.where(is_exact, roundoff(x) ** -0.5, firmness) / width)
+    own_scales = review.HEADROOM * jnp.abs(weights) * units.rows
+    pull = 10 * jnp.clip(own_scales, schedule.scale, schedule.unit) / x.size**0.5
+    penalties = firmness_at(pull * (1 + units.offsets / units.rows)) * pull / units.rows**2
+    return stiffness, penalties
 
 
 def _margins(
