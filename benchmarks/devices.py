@@ -86,7 +86,7 @@ def check(problem: Large, tolerance: float, **options: Any) -> list[object]:
     )
     error = abs(float(result.fun) - problem.optimum) / max(1, abs(problem.optimum))
     is_verified = bool(jg.verify(result, problem.fun, **problem.constraints))
-    is_right = bool(result.success) and is_verified and error <= tolerance
+    is_right = bool(result.success) and is_verified and bool(error <= tolerance)
     return [jg.Status(int(result.status)).name, error, is_right, seconds]
 
 
