@@ -27,7 +27,13 @@ def confirmed(statement: Statement, result: Result) -> Result:
         return result
     own = statement.own_values(result.x)
     with standard_promotion():
-        return _judged(statement, result, _holds_values(result.state.workspace, own))
+        if _holds_values(result.state.workspace, own):
+            return _judged(statement, result, True)
+        if not _is_faithful(statement, result.x, own):
+            return _judged(statement, result, False)
+    # The function is the user's, but rounding moves it at x, as where eigenvalues coalesce.
+    is_certified = int(result.status) in (Status.KKT, Status.FRITZ_JOHN)
+    return _with_status(result, Status.STALLED) if is_certified else result
 
 
 def confirmed_lanes(first: Statement, result: Result) -> Result:
@@ -37,13 +43,7 @@ def confirmed_lanes(first: Statement, result: Result) -> Result:
     x = [jnp.asarray(np.asarray(leaf)[0]) for leaf in result.x]
     own = first.own_values(x)
     with standard_promotion():
-        problem, start, _ = first.flatten()
-        flat = first.layout.join(x, start.dtype)
-        # Evaluated one operation at a time, a faithful trace rounds as the callables do.
-        traced = problem.values(flat)
-        return _judged(
-            first, result, is_same(traced, jnp.asarray(own), guess_scales(problem, flat))
-        )
+        return _judged(first, result, _is_faithful(first, x, own))
 
 
 def _is_due(statement: Statement, x: list[Array]) -> bool:
@@ -57,8 +57,19 @@ def _holds_values(workspace: Workspace, own: Array) -> Array:
     return is_same(workspace["result.best.values"], own, scales)
 
 
-def _judged(statement: Statement, result: Result, is_faithful: Array) -> Result:
+def _is_faithful(statement: Statement, x: list[Array], own: Array) -> bool:
+    """Evaluated one operation at a time, a faithful trace rounds as the callables do."""
+    problem, start, _ = statement.flatten()
+    flat = statement.layout.join(x, start.dtype)
+    return bool(is_same(problem.values(flat), jnp.asarray(own), guess_scales(problem, flat)))
+
+
+def _judged(statement: Statement, result: Result, is_faithful: bool) -> Result:
     if is_faithful:
         UNCONFIRMED.discard(hash(statement.skeleton))
         return result
-    return result._replace(status=jnp.full_like(result.status, Status.INVALID_INPUT))
+    return _with_status(result, Status.INVALID_INPUT)
+
+
+def _with_status(result: Result, status: Status) -> Result:
+    return result._replace(status=jnp.full_like(result.status, status))

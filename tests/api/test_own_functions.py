@@ -85,6 +85,18 @@ def test_a_frozen_random_draw_is_no_success():
     assert np.all(jg.sweep(noisy, jnp.zeros((3, 2))).status == Status.INVALID_INPUT)
 
 
+def test_a_function_that_rounding_moves_is_neither_certified_nor_called_invalid():
+    def fun(x):
+        # XLA folds the two constants, so the last term is 0 only when compiled.
+        return jnp.sum((x - 0.3) ** 2) + 1 + 1e8 * jnp.sum((x + 1e5) - 1e5 - x)
+
+    for seed in range(3):
+        result = jg.minimize(fun, jnp.zeros(2), key=jax.random.key(seed))
+        np.testing.assert_allclose(result.x, 0.3, atol=1e-5)
+        assert abs(fun(result.x) - result.fun) > 1e-6
+        assert result.status == Status.STALLED
+
+
 def test_verify_notices_a_global_that_has_changed():
     target = [1.0]
 
