@@ -25,6 +25,7 @@ class Allowance(NamedTuple):
     """In units of f."""
 
     gap: Array  # infinite if f is 0 as far as rounding shows, and so has no share to speak of
+    excess: Array  # for the kinks' part of the gap, which no cancellation in f blurs
     slope: Array  # for ‖extent·ζ‖, the gain in sight if each variable moved by its own size
     rounding: Array  # of the gap
 
@@ -67,8 +68,10 @@ def allowance(
     floor = jnp.maximum(ulp**0.75 * steepest, cancelled)
     is_zero = level <= floor + rounding
     floor = jnp.maximum(floor, HULL_ULPS * ulp * (is_zero * steepest + scales.offsets[0]))
+    gap = jnp.maximum(default_tolerance(x) * level, rounding)
     return Allowance(
-        gap=jnp.where(is_zero, jnp.inf, jnp.maximum(default_tolerance(x) * level, rounding)),
+        gap=jnp.where(is_zero, jnp.inf, gap),
+        excess=jnp.maximum(gap, is_zero * ulp**0.5 * cancelled),
         slope=jnp.maximum(slope_share(x) * level, floor),
         rounding=rounding,
     )

@@ -39,7 +39,7 @@ class Terms(NamedTuple):
     duals: Duals  # the slopes and forces there, which are the next multipliers
     cotangents: list[Array]  # its derivative in each kink's value
     excesses: list[Array]  # κ(z) − ⟨s, z⟩
-    level: Array  # the size of the kinks' terms in the Lagrangian, which no constant changes
+    heights: list[Array]  # the size of each kink's term in the Lagrangian
 
 
 def terms_at(program: Program, problem: FlatProblem, merit: Merit, x: Array) -> Terms:
@@ -69,7 +69,7 @@ def terms_at(program: Program, problem: FlatProblem, merit: Merit, x: Array) -> 
         Duals(slopes, forces),
         cotangents,
         excesses,
-        sum((jnp.sum(jnp.abs(a * k)) for a, k in zip(cotangents, kinks, strict=True)), 0 * noise),
+        [jnp.abs(a * k) for a, k in zip(cotangents, kinks, strict=True)],
     )
 
 

@@ -45,7 +45,7 @@ def resized(
     steepness = jnp.maximum(steepness, jnp.abs(scales.gradient))
     level = _units.level_from(problem.level(f))
     if terms.cotangents:
-        level = jnp.maximum(terms.level, _units.level_from(level))
+        level = jnp.maximum(sum(map(jnp.sum, terms.heights)), _units.level_from(level))
     level = jnp.where(state.purpose == FIRST, jnp.inf, level)
     return _units.without_offsets(scales, state.start, x, steepness, gradient, level)
 

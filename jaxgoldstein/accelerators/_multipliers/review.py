@@ -38,14 +38,20 @@ def is_dear(state: MultipliersState) -> Array:
     return (state.newton.products > CHEAP) & ~state.newton.is_direct
 
 
-def level_of(problem: FlatProblem, state: MultipliersState, terms: Terms) -> Array:
+def level_of(
+    program: Program, problem: FlatProblem, state: MultipliersState, terms: Terms
+) -> Array:
     """The size of what is in play in f. Neither a constant nor a settled steep term adds to it."""
     forces = jnp.abs(terms.duals.weights * state.proposal.scales.rows)[1:]
     number = jnp.sum(forces > 0).astype(forces.dtype)
     # In a geometric mean, a row that holds a steep term back counts for little.
     typical = jnp.exp(jnp.sum(jnp.log(positive_or_one(forces))) / positive_or_one(number))
-    level = terms.level + typical * number**0.5
-    level += _length(problem, state, terms) + barrier_gap(problem, state)
+    level = typical * number**0.5 + _length(problem, state, terms) + barrier_gap(problem, state)
+    parts = (terms.heights, terms.cotangents, state.merit.stiffness)
+    for kinks, height, a, c in zip(program.kinks, *parts, strict=True):
+        # Of a term far from its kink, all but what x's size can change is a constant.
+        reach = a * state.schedule.firmness / c * kinks.slopes.radius**2
+        level += jnp.sum(jnp.where(kinks.is_switched | (a < 0), height, jnp.minimum(height, reach)))
     return jnp.where(is_dear(state), jnp.inf, level)
 
 
@@ -80,7 +86,9 @@ def is_stage_over(
     for kinks, s, y, a, c in zip(program.kinks, *parts, strict=True):
         moved += jnp.sum(jnp.abs(a) * kinks.apply(kinks.slopes.total, (s - y) ** 2) / c)
     unit, length = state.schedule.unit, _length(problem, state, terms)
-    scale = jnp.minimum(state.schedule.scale, scale_of(unit, level_of(problem, state, terms)))
+    scale = jnp.minimum(
+        state.schedule.scale, scale_of(unit, level_of(program, problem, state, terms))
+    )
     finest = jnp.maximum(
         state.schedule.aim * default_tolerance(x) * scale, roundoff(x) ** 0.75 * unit
     )
@@ -113,8 +121,8 @@ def standing(
     forces = terms.duals.weights
     gap = jnp.sum(problem.ineq_of(jnp.where(forces != 0, forces * jnp.abs(values), 0)))
     gap += barrier_gap(problem, state)
-    for a, excess in zip(terms.cotangents, terms.excesses, strict=True):
-        gap += jnp.sum(jnp.abs(a) * excess)
+    pairs = zip(terms.cotangents, terms.excesses, strict=True)
+    excess = sum(jnp.sum(jnp.abs(a) * e) for a, e in pairs)
     length, most_length = _length(problem, state, terms, 1), eps * shaped * jnp.max(extent)
     allowed = accuracy.allowance(problem, scales, x, values[0], gradient, scales.force(forces))
     scale, least_length = scale_of(unit, level), roundoff(x) ** 0.75 * unit
@@ -122,18 +130,19 @@ def standing(
     rounding = allowed.rounding + VALUE_ULPS * roundoff(x) * jnp.abs(values[0])
     if problem.bounded:
         rounding += BOUND_ULPS * roundoff(x) * jnp.sum(state.bound_duals * jnp.abs(x)[None])
+    allowed_gap = jnp.where(excess > allowed.excess, allowed.excess, allowed.gap)
     return Standing(
-        gap=gap,
+        gap=gap + excess,
         length=length,
         gap_goal=jnp.minimum(
-            jnp.clip(rounding, delta * eps * scale * x.size**0.5, most_gap), allowed.gap
+            jnp.clip(rounding, delta * eps * scale * x.size**0.5, most_gap), allowed_gap
         ),
         length_goal=jnp.minimum(
             jnp.clip(least_length, eps * scale, most_length), allowed.newton_slope
         ),
         rounding=rounding,
         allowance=most_gap,
-        error=jnp.maximum(gap / most_gap, length / most_length),
+        error=jnp.maximum((gap + excess) / most_gap, length / most_length),
         miss=jnp.max(jnp.abs(problem.eq_of(values)) / scales.eq_tolerances(problem), initial=0),
         misfit=jnp.sum(jnp.abs(problem.eq_of(forces * values))),
         is_inside=jnp.all(problem.ineq_of(values) < -scales.margins(problem)),

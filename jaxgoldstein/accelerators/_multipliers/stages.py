@@ -40,11 +40,13 @@ def next_stage(
 ) -> MultipliersState:
     x, values, first = state.proposal.x, at.value, state.purpose == FIRST
     gradient, steepness = rescaling.gradients_at(state, terms, at)
-    level = jnp.where(first, jnp.inf, review.level_of(problem, state, terms))
+    level = jnp.where(first, jnp.inf, review.level_of(program, problem, state, terms))
     scales, has_offsets = rescaling.resized(problem, state, terms, values[0], gradient, steepness)
     scales, sizes, units = rescaling.remeasured(program, problem, state, terms, scales, gradient)
     state = select(has_offsets, rescaling.zoomed(state, scales), state)
-    standing = review.standing(problem, state, terms, values, scales, gradient, level)
+    # A stage that outgrew its sizes is judged in the new ones.
+    judged = state._replace(merit=state.merit._replace(sizes=jnp.maximum(state.merit.sizes, sizes)))
+    standing = review.standing(problem, judged, terms, values, scales, gradient, level)
     schedule, done = _judge(state, standing, jnp.minimum(jnp.abs(values[0]), level))
     failed = schedule.has_failed | ~jnp.isfinite(jnp.where(first, values[0], terms.value))
     schedule = _stiffen(state, schedule, standing, scales.rows[0], level)._replace(

@@ -163,9 +163,8 @@ def _first_look(
         near = jnp.maximum(near, jnp.minimum(relative_delta * jnp.tile(extent, 2), delta))
         forces = jnp.where((pushes > 0) & (slack <= near), pushes, 0)
     zeta, left = (bound.with_bounds(g, forces) for g in (here.gradient, ahead))
-    gap = bound.unprobed(here).gap + bound.slack_cost(
-        problem, x, here.values, duals.weights, forces
-    )
+    excess = bound.unprobed(here).gap
+    gap = excess + bound.slack_cost(problem, x, here.values, duals.weights, forces)
     force, curvature = scales.force(duals.weights), growth[1] * jnp.max(extent) / relative_delta
     allowed = allowance(problem, scales, x, request.values[0], gradient, force, curvature)
     # Rounding in x moves the gap by its own size times this.
@@ -193,7 +192,7 @@ def _first_look(
     promising &= given.eps is not None or is_level
     gap += jnp.abs(dot(zeta + left, lag)) / 2  # what L falls over the lag
     if given.delta is None:
-        promising &= gap <= allowed.gap
+        promising &= (gap <= allowed.gap) & (excess <= allowed.excess)
     if given.eps is None and given.delta is None:
         promising &= gap <= relative_delta * relative_eps * slopes[1] * norm(extent) / jnp.sqrt(
             jnp.mean(shape**2)
