@@ -63,6 +63,15 @@ def test_a_term_too_steep_to_solve_beside_gives_no_false_success():
             assert not result.success or result.fun - constant <= held * (1 + 1e-5) + rounding
 
 
+def test_a_steep_term_does_not_hide_a_distant_optimum():
+    for seed in range(3):
+        design, targets, _, held = regression(60, seed)
+        for offset, weight in [(1e6, 1e10), (3e7, 5e9), (1e8, 1e10)]:
+            result = jg.minimize(by_abs, jnp.zeros(60), (design, targets + offset, weight, 0.0))
+            assert not result.success or result.fun <= held * (1 + 1e-5)
+            assert result.fun <= 2 * held
+
+
 def test_a_start_where_f_is_zero_and_a_steep_term_hides_its_slope():
     def fun(x, weight):
         return weight * jnp.abs(x[0] - x[1]) - x[0]
