@@ -57,7 +57,7 @@ def _holds_values(workspace: Workspace, own: Array) -> Array:
     return is_same(workspace["result.best.values"], own, scales)
 
 
-def _is_faithful(statement: Statement, x: list[Array], own: Array) -> bool:
+def _is_faithful(statement: Statement, x: list[Array], own: np.ndarray) -> bool:
     """Evaluated one operation at a time, a faithful trace rounds as the callables do."""
     problem, start, _ = statement.flatten()
     flat = statement.layout.join(x, start.dtype)
