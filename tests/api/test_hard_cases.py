@@ -75,6 +75,17 @@ def test_a_large_fit_that_is_nearly_exact_is_not_taken_for_a_penalty(scatter):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("scatter", [1e-7, 1e-9])
+def test_the_little_that_a_nearly_exact_fit_leaves_is_minimised(scatter, seed):
+    random = np.random.default_rng(seed)
+    points = random.normal(size=1100) + scatter * random.normal(size=(3, 1100))
+    result = jg.minimize(distance_to_three, np.zeros(1100), args=(points,), max_evals=500)
+    assert result.success
+    np.testing.assert_allclose(result.fun, np.ptp(points, axis=0).sum(), rtol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_ravine_is_followed_while_the_search_still_descends(seed):
     problem = PROBLEMS["Dembo5"]

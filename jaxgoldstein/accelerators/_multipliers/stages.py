@@ -30,6 +30,7 @@ from jaxgoldstein.oracles._linearize import Linearization
 MAX_IDLE = 12  # stages in a row that do not halve the error
 SECOND_OPINION = 4  # after this many, the search is asked: the length may be all rounding
 SOFTENING = 0.03  # of the stiffness, after a stage whose gradient was all magnified rounding
+LOUDEST_NOISE = 1e-3  # in the slope of a kink, while the gap is open
 SLACK_ULPS = 4  # the barrier holds a variable at least this far from its bound
 MAX_EVALS, MAX_PRODUCTS = 4000, 200_000
 SETTLING_FIRMNESS = 100  # the most, while x settles on steep terms and has yet to solve the rest
@@ -150,10 +151,17 @@ def _stiffen(
         jnp.minimum(firmness, jnp.maximum(schedule.firmness, SETTLING_FIRMNESS)),
         firmness,
     )
-    # Rounding in z is magnified by the stiffness, and must stay below the usual tolerance.
-    firmness = jnp.clip(firmness, 1, default_tolerance(unit) / roundoff(unit) / 10)
+    # The kinks of a nearly exact fit lie so close that only a noisy stiffness tells them apart.
+    is_open = standing.gap > standing.gap_goal
+    most = jnp.where(is_open, LOUDEST_NOISE / roundoff(unit), _quiet_firmness(unit))
+    firmness = jnp.clip(firmness, 1, most.astype(unit.dtype))
     firmness = jnp.where(state.purpose == FIRST, schedule.firmness, firmness)
     return schedule._replace(firmness=firmness, unit=unit, scale=scale)
+
+
+def _quiet_firmness(like: Array) -> float:
+    """Up to this, the rounding in z that stiffness magnifies stays below the usual tolerance."""
+    return default_tolerance(like) / roundoff(like) / 10
 
 
 def _stiffnesses(
@@ -174,6 +182,8 @@ def _stiffnesses(
         # Until the gap has closed, so much noise does no harm.
         harmless = slope_share(x) / default_tolerance(x) * gap
         most = jnp.maximum(slope_share(x) / 10 * level, harmless) / (roundoff(x) * effect)
+        # Past the quiet firmness, that limit is what has kept the gap open.
+        most *= jnp.maximum(schedule.firmness / _quiet_firmness(x), 1) ** 2
         return jnp.fmin(schedule.firmness, jnp.maximum(most, roundoff(x) ** -0.125))
 
     stiffness = []
