@@ -84,10 +84,14 @@ CASES = {
 }
 
 
+def plain(record):
+    """A record's empty arrays can be read, though they are not among its leaves."""
+    return None if record is None else namedtuple("Plain", record._fields)(*record)
+
+
 def visible(result):
     """All that a user can read from a result, by name."""
-    # A certificate's empty arrays can be read, though they are not among its leaves.
-    figures = namedtuple("Figures", result.certificate._fields)(*result.certificate)
+    figures = plain(result.certificate._replace(kinks=plain(result.certificate.kinks)))
     leaves = jax.tree.leaves_with_path(result._replace(certificate=figures, state=None))
     return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf) for path, leaf in leaves}
 
