@@ -16,9 +16,20 @@ from jaxgoldstein._core.problem import FlatProblem, Scales
 
 TERM_ULPS = 6  # of the terms of f
 MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
-GRADIENT_ULPS = 16  # in a smooth gradient, of the terms that cancel in it
 LEAST_DIGITS = 1e-3  # of a variable's size
-HULL_ULPS = 500  # in the shortest vector of a hull, of its longest
+
+
+class Noise(NamedTuple):
+    """What rounding may leave of ζ, in units in the last place."""
+
+    steepest: float  # of f's steepest gradient
+    cancelled: float  # of the terms that cancel in a smooth gradient
+    hull: float  # in the shortest vector of a hull, of its longest
+    offsets: float  # of what the variables' offsets add to f's terms
+
+
+ROOMY = Noise(steepest=8192, cancelled=16, hull=500, offsets=500)
+TIGHT = Noise(steepest=14, cancelled=4, hull=125, offsets=16)  # float32 has no digits to spare
 
 
 class Allowance(NamedTuple):
@@ -37,7 +48,7 @@ class Allowance(NamedTuple):
 
 def slope_share(like: Array) -> float:
     """Of |f|. It is larger than the gap's, since what is left to go is far less than x's size."""
-    return 1e-4 if like.dtype == jnp.float64 else 1e-2
+    return 1e-4 if like.dtype == jnp.float64 else 3e-3
 
 
 def allowance(
@@ -54,6 +65,7 @@ def allowance(
     `curvature` is how much ‖extent·∇f‖ would change if x moved by its size, as seen near x.
     """
     ulp, level, extent = roundoff(x), problem.level(f), scales.extent(x)
+    ulps = ROOMY if x.dtype == jnp.float64 else TIGHT
     # Only x's own digits round, but one that is 0 must not be chased there for ever.
     digits = jnp.maximum(jnp.abs(x), LEAST_DIGITS * extent)
     steepest = norm(extent * gradient)
@@ -63,11 +75,13 @@ def allowance(
     # the first gradient, after a distant start, and the curvature, at a kink.
     first = norm(jnp.maximum(extent, digits) * scales.gradient)
     cancelled = (
-        GRADIENT_ULPS * ulp * jnp.fmin(first, curvature * jnp.max(digits / extent, initial=1))
+        ulps.cancelled * ulp * jnp.fmin(first, curvature * jnp.max(digits / extent, initial=1))
     )
-    floor = jnp.maximum(ulp**0.75 * steepest, cancelled)
+    floor = jnp.maximum(ulps.steepest * ulp * steepest, cancelled)
     is_zero = level <= floor + rounding
-    floor = jnp.maximum(floor, HULL_ULPS * ulp * (is_zero * steepest + scales.offsets[0]))
+    floor = jnp.maximum(
+        floor, ulp * (ulps.hull * is_zero * steepest + ulps.offsets * scales.offsets[0])
+    )
     gap = jnp.maximum(default_tolerance(x) * level, rounding)
     return Allowance(
         gap=jnp.where(is_zero, jnp.inf, gap),
