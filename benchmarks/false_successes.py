@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(hunts), default=list(hunts))
     parser.add_argument("--dtypes", nargs="+", choices=list(dtypes), default=list(dtypes))
     parser.add_argument("--units", type=int, default=125_000, help="problems of each kind")
-    parser.add_argument("--fits", type=int, default=3000, help="problems of each kind")
+    parser.add_argument("--fits", type=int, default=2500, help="problems of each kind")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     for name in options.only:

@@ -82,6 +82,9 @@ def allowance(
     floor = jnp.maximum(
         floor, ulp * (ulps.hull * is_zero * steepest + ulps.offsets * scales.offsets[0])
     )
+    # Once f is lost in its last digit, no step can show a gain, and curvature leaves √ulp of ζ.
+    is_lost = is_zero & (level <= ulp * jnp.sum(scales.variables * jnp.abs(gradient)))
+    floor = jnp.maximum(floor, is_lost * ulp**0.5 * steepest)
     gap = jnp.maximum(default_tolerance(x) * level, rounding)
     return Allowance(
         gap=jnp.where(is_zero, jnp.inf, gap),

@@ -95,6 +95,16 @@ def test_a_ravine_is_followed_while_the_search_still_descends(seed):
     np.testing.assert_allclose(result.fun, problem.optimum, rtol=1e-7)
 
 
+@pytest.mark.slow
+def test_a_minimum_of_zero_that_is_lost_in_cancellation_is_certified():
+    """Its terms are near 1 and sum to 0, so f cannot show the last of the descent."""
+    problem = PROBLEMS["ChainedCrescentII_50"]
+    for seed in range(6):
+        result = jg.minimize(problem.fun, problem.x0, key=jax.random.key(seed))
+        assert result.success
+        assert abs(result.fun) <= 1e-12
+
+
 def test_a_solve_ends_soon_once_f_and_its_gradient_are_exactly_zero():
     problem = PROBLEMS["HS6"]
     result = jg.minimize(problem.fun, problem.feasible_x0, eq=problem.eq)
