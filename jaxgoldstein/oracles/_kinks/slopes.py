@@ -165,8 +165,10 @@ def _share(w: Array, k: int, at_most: bool) -> Array:
     pivot = (
         jnp.max(fixed, axis=0) if k == 1 else lax.top_k(jnp.moveaxis(fixed, 0, -1), k)[0][..., -1]
     )
-    shift = _find_shift(fixed - pivot[None], k)
-    shifted = (w - pivot[None]) - shift[None]
+    # A fused multiply-add would leave the pivot's own rounding, which can be far above 1.
+    below = jnp.where(fixed == pivot[None], 0, fixed - pivot[None])
+    shift = _find_shift(below, k)
+    shifted = with_derivative_of(w, below - shift[None])
     # The last Newton step carries the derivative.
     free = (shifted > 0) & (shifted < 1)
     excess = jnp.sum(_clip(shifted, 0), axis=0) - k
