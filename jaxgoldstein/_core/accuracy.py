@@ -83,7 +83,9 @@ def allowance(
         floor, ulp * (ulps.hull * is_zero * steepest + ulps.offsets * scales.offsets[0])
     )
     # Once f is lost in its last digit, no step can show a gain, and curvature leaves √ulp of ζ.
-    is_lost = is_zero & (level <= ulp * jnp.sum(scales.variables * jnp.abs(gradient)))
+    # Terms may cancel at the start's size, but not at one that is borrowed from an offset.
+    sizes = jnp.minimum(scales.variables, jnp.maximum(jnp.abs(x), 1))
+    is_lost = is_zero & (level <= ulp * jnp.sum(sizes * jnp.abs(gradient)))
     floor = jnp.maximum(floor, is_lost * ulp**0.5 * steepest)
     gap = jnp.maximum(default_tolerance(x) * level, rounding)
     return Allowance(
