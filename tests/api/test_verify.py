@@ -108,3 +108,27 @@ def test_refuses_an_unfinished_run_that_is_called_a_success():
 def test_checks_a_batch_lane_by_lane(result):
     batch = jax.tree.map(lambda a, b: jnp.stack([a, b]), result, solve(12))
     np.testing.assert_array_equal(check(batch).ok, [True, False])
+
+
+def expanded_square(x, matrix, moments, total):
+    """‖Ax − b‖² multiplied out. Where it is 0, large terms cancel, and no gradient shows them."""
+    return x @ matrix @ x - 2 * moments @ x + total
+
+
+@pytest.mark.parametrize("size", [5, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_allows_for_the_rounding_of_terms_that_cancel_and_for_no_more(size, dtype):
+    certified = 0
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        a = 50 * random.normal(size=(size + 1, size))
+        b = a @ random.uniform(-4, 4, size)
+        args = tuple(np.asarray(part, dtype) for part in (a.T @ a, a.T @ b, b @ b))
+        result = jg.minimize(expanded_square, np.ones(size, dtype), args, key=jax.random.key(seed))
+        if not result.success:
+            continue
+        certified += 1
+        assert jg.verify(result, expanded_square, args)
+        forged = result._replace(fun=result.fun - 1000 * np.finfo(dtype).eps * args[2])
+        assert not jg.verify(forged, expanded_square, args).checks["value"]
+    assert certified >= 6

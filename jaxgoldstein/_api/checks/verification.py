@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgoldstein._core.arrays import (
     all_finite,
@@ -19,6 +19,8 @@ from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._output.certificate import Certificate, tolerances_of
 from jaxgoldstein._output.result import Result
 from jaxgoldstein.oracles._linearize import linearize
+
+NOISE_POINTS = 18
 
 _CHECKS = {
     "status": "the status is KKT or FRITZ_JOHN",
@@ -97,11 +99,11 @@ def check_point(
     feasible = (violation(problem, values, tolerances) == 0) & inside
     # Another compilation may round f differently by this much.
     blur = ulp**0.6 * jnp.abs(values[0]) + 100 * ulp * steepest * (norm(x) + 1e3 * stated.delta)
-    blur += stated.eps * stated.delta
+    move = (jnp.abs(x) + stated.delta) * noise(x, count(0))
+    blur += stated.eps * stated.delta + 8 * _scatter(problem, x, ulp**0.75 * move)
     has_value = jnp.abs(values[0] - claim.fun) <= blur
     if readings := [reading for reading in others if reading is not None]:
         # The other routes are there to show another function, and not another order of rounding.
-        move = (jnp.abs(x) + stated.delta) * noise(x, count(0))
         slopes: Any = jax.vmap(lambda v: linearize(problem.values, x, v).slope)(
             jnp.stack([move, abs(move)])
         )
@@ -110,6 +112,18 @@ def check_point(
             feasible &= violation(problem, reading, tolerances + room[1:]) == 0
             has_value &= jnp.abs(reading[0] - claim.fun) <= blur + room[0]
     return {"feasible": feasible, "value": has_value}
+
+
+def _scatter(problem: FlatProblem, x: Array, step: Array) -> Array:
+    """f's rounding, from second differences along a line (Moré and Wild, 2011).
+
+    Terms that cancel at a smooth minimum show in neither f nor its gradient.
+    """
+    multiples = jnp.arange(NOISE_POINTS, dtype=x.dtype)
+    line = lax.map(lambda k: problem.values(problem.clip(x + k * step))[0], multiples)
+    bends = jnp.nan_to_num(jnp.abs(jnp.diff(line, 2)), posinf=0)
+    # The upper quartile: a kink or a jump on the line spoils only two differences.
+    return jnp.sort(bends)[3 * bends.size // 4]
 
 
 def agree(a: Array, b: Array, room: Array | float = 0.0) -> Array:
