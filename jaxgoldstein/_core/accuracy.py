@@ -59,10 +59,12 @@ def allowance(
     gradient: Array,
     force: Array,
     curvature: Array | float = jnp.inf,
+    noise: Array | float = 0.0,
 ) -> Allowance:
     """`gradient` is f's steepest near x, and `force` is as in `Scales.force`.
 
     `curvature` is how much ‖extent·∇f‖ would change if x moved by its size, as seen near x.
+    `noise` is rounding that was seen in f's values there.
     """
     ulp, level, extent = roundoff(x), problem.level(f), scales.extent(x)
     ulps = ROOMY if x.dtype == jnp.float64 else TIGHT
@@ -78,15 +80,15 @@ def allowance(
         ulps.cancelled * ulp * jnp.fmin(first, curvature * jnp.max(digits / extent, initial=1))
     )
     floor = jnp.maximum(ulps.steepest * ulp * steepest, cancelled)
-    is_zero = level <= floor + rounding
+    # Terms may cancel at the start's size, but not at one that is borrowed from an offset.
+    sizes = jnp.minimum(scales.variables, jnp.maximum(jnp.abs(x), 1))
+    may_be_lost = level <= ulp * jnp.sum(sizes * jnp.abs(gradient))
+    is_zero = (level <= floor + rounding) | (may_be_lost & (level <= TERM_ULPS * noise))
     floor = jnp.maximum(
         floor, ulp * (ulps.hull * is_zero * steepest + ulps.offsets * scales.offsets[0])
     )
     # Once f is lost in its last digit, no step can show a gain, and curvature leaves √ulp of ζ.
-    # Terms may cancel at the start's size, but not at one that is borrowed from an offset.
-    sizes = jnp.minimum(scales.variables, jnp.maximum(jnp.abs(x), 1))
-    is_lost = is_zero & (level <= ulp * jnp.sum(sizes * jnp.abs(gradient)))
-    floor = jnp.maximum(floor, is_lost * ulp**0.5 * steepest)
+    floor = jnp.maximum(floor, (is_zero & may_be_lost) * ulp**0.5 * steepest)
     gap = jnp.maximum(default_tolerance(x) * level, rounding)
     return Allowance(
         gap=jnp.where(is_zero, jnp.inf, gap),

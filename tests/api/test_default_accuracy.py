@@ -116,6 +116,28 @@ def test_a_small_change_to_large_variables_in_float32():
         assert result.certificate.delta <= np.linalg.norm(result.x - args[0]) / 4
 
 
+def crescent(x):
+    circle = jnp.sum(x[:-1] ** 2 + (x[1:] - 1) ** 2 - 1)
+    return jnp.maximum(x[1:].sum() + circle, x[1:].sum() - circle)
+
+
+def crescents(x):
+    return jnp.sum(x[1:] + jnp.abs(x[:-1] ** 2 + (x[1:] + 1) ** 2 - 4 * x[1:] - 1))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("fun", [crescent, crescents])
+def test_a_minimum_of_zero_where_constants_cancel_in_float32(fun):
+    """Chained Crescent I and II (Haarala, Miettinen and Mäkelä, 2004), whose minima are 0."""
+    start = np.resize([-1.5, 2], 50).astype("f4")
+    for seed in range(6):
+        result = jg.minimize(fun, start, key=jax.random.key(seed))
+        assert result.success
+        assert abs(result.fun) <= 1e-5
+        assert jg.verify(result, fun)
+
+
 def test_given_tolerances_are_kept():
     design, targets, *_ = regression(6, 0)
     result = jg.minimize(by_abs, jnp.zeros(6), (design, targets, 1e3, 0.0), delta=0.1, eps=0.5)

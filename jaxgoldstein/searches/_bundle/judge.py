@@ -151,7 +151,8 @@ def _allowance(
     terms = norm(hull.gradients * jnp.maximum(extent, jnp.abs(x))[None, :])
     force = jnp.sum(jnp.where(used & ~objective, jnp.abs(multipliers) * terms, 0))
     curvature = norm(extent * spread) * jnp.max(extent) / state.ball.delta
-    return allowance(problem, request.scales, x, request.values[0], steepest, force, curvature)
+    f = request.values[0]
+    return allowance(problem, request.scales, x, f, steepest, force, curvature, state.noise)
 
 
 def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:

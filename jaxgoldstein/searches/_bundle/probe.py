@@ -68,16 +68,18 @@ def probe(
     descends = feasible & jnp.isfinite(gain) & (gain > reach * state.length / 4)
     wanted &= ~state.looks_ahead
     verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
+    curving = take(request.values - values, index) - dot(gradient, x - z)
+    shows_noise = (index == 0) & ~state.looks_ahead & jnp.isfinite(curving)
     state = state._replace(
         outcome=Outcome(verdict, z, values, state.outcome.num_evals + 1),
         segment=_bisect(segment, request.values, values, index),
+        noise=jnp.where(shows_noise, jnp.maximum(state.noise, -curving), state.noise),
     )
     # The values' difference may be all rounding, but the slopes limit what it can really be.
-    curving = jnp.abs(take(request.values - values, index) - dot(gradient, x - z))
     steepest = jnp.maximum(norm(ball.shape * gradient), jnp.where(index == 0, state.largest[1], 0))
     is_ineq = (index > 0) & (index <= problem.num_ineq)
     slack = jnp.where(is_ineq, jnp.maximum(-take(request.values, index), 0), 0)
-    error = jnp.minimum(curving, 2 * ball.delta * steepest) + slack
+    error = jnp.minimum(jnp.abs(curving), 2 * ball.delta * steepest) + slack
     return state, Candidate(z, gradient, problem.row_of(index), sign, wanted, error)
 
 

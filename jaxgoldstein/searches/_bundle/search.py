@@ -63,6 +63,7 @@ class Bundle(Search[Witnesses]):
             length=zero + jnp.inf,
             iterations=count(0),
             looks_ahead=zero != 0,
+            noise=zero,
             errors=jnp.zeros(_min_norm.capacity(problem.size), zero.dtype),
         )
 

@@ -48,6 +48,7 @@ class BundleState(NamedTuple):
     iterations: Array
     looks_ahead: Array  # whether the hull certifies x, unless a long step against ζ gains
     errors: Array  # (K,) each witness's `Candidate.error`
+    noise: Array  # how far a tangent plane has passed above f(x): for a convex f, all rounding
 
 
 class Candidate(NamedTuple):
