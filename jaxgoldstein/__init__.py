@@ -3,6 +3,7 @@
 from jaxgoldstein import accelerators, oracles, plot, searches, theory
 from jaxgoldstein._adapters.optax import goldstein
 from jaxgoldstein._adapters.scipy import scipy_method
+from jaxgoldstein._api.explain import explain
 from jaxgoldstein._api.minimize import minimize
 from jaxgoldstein._api.solver import Solver
 from jaxgoldstein._api.verify import verify
@@ -29,6 +30,7 @@ __all__ = [
     "accelerators",
     "best",
     "constrained",
+    "explain",
     "fit",
     "goldstein",
     "migrate",

@@ -18,7 +18,7 @@ from jaxgoldstein._input.options import MAX_COUNT, Options, check_memory
 from jaxgoldstein._input.statement import Outputs, Statement
 from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._loop import recording, relay
-from jaxgoldstein._loop.method import lead_of, supports_equalities
+from jaxgoldstein._loop.method import chosen, supports_equalities
 from jaxgoldstein._loop.relay import Legs
 from jaxgoldstein._loop.variables import Limits, Run, Task, end_if
 from jaxgoldstein._output import storage
@@ -26,6 +26,7 @@ from jaxgoldstein._output.findings import Findings, final_status, findings_of
 from jaxgoldstein._output.result import Multipliers, Result
 from jaxgoldstein._output.state import State, is_known
 from jaxgoldstein._sensitivity import with_derivatives
+from jaxgoldstein.oracles._kinks.read import Read, read
 
 T = TypeVar("T")
 
@@ -53,7 +54,7 @@ def advance(
 
     def work(problem: FlatProblem, options: Options, x: Array, state: State, *room: Any) -> Any:
         task = _task(problem, options, x)
-        run, stored = _open(task, options, x, state, "state")
+        run, stored = _ready_to_run(task, *_open(task, options, x, state, "state"))
         done = (run.num_evals, run.num_steps)
         pauses = (a + jnp.minimum(count(b), MAX_COUNT - 1) for a, b in zip(done, room, strict=True))
         limits = Limits(task.limits.max_evals, *pauses)
@@ -82,6 +83,9 @@ def solve(
             run, stored = _open(task, options, x, resume, "resume")
             # The fallback is given the state that the first leg has just made.
             run = run if legs == Legs.FALLBACK else _check_problem(problem, run, stored)
+            if legs == Legs.NEITHER and not storage.are_current(task, run, stored):
+                return stored.scales, _report(task, run, stored, options.history), None
+            run, stored = _ready_to_run(task, run, stored)
         later = relay.iterate(task, run, legs)
         findings = _latest(task, later, run, stored)
         flat = _report(task, later, findings, options.history)
@@ -116,13 +120,9 @@ def _flatten(
 def _task(problem: FlatProblem, options: Options, x: Array) -> Task:
     never = count(MAX_COUNT + 2)
     limits = Limits(options.budget(problem.size), never, never)
-    return Task(
-        problem,
-        options.method,
-        options.tolerances_like(x),
-        limits,
-        lead_of(options.method, problem, x),
-    )
+    found = read(problem, x) if options.method.accelerator is not None else Read(None, [])
+    method, lead = chosen(options.method, problem.size, found)
+    return Task(problem, method, options.tolerances_like(x), limits, lead, found.program)
 
 
 def _begin(task: Task, options: Options, x: Array, warm: State | None) -> Run:
@@ -144,8 +144,16 @@ def _open(task: Task, options: Options, x: Array, state: State, name: str) -> tu
     like = jax.eval_shape(lambda: _begin(task, options, x, None))
     entries = storage.entries_of(task, state, like, name)
     run = storage.load_run(task, entries, like, lambda x: _begin(task, options, x, None))
-    stored = storage.load_findings(task, entries, like, name)
+    stored = storage.load_findings(task, entries, like)
     return _reject(run, ~is_known(state.version) | ~options.are_valid(x)), stored
+
+
+def _ready_to_run(task: Task, run: Run, stored: Findings) -> tuple[Run, Findings | None]:
+    """A certificate of a form that another release's method gave must be found again."""
+    if storage.are_current(task, run, stored):
+        return run, stored
+    is_certified = (run.status == Status.KKT) | (run.status == Status.FRITZ_JOHN)
+    return end_if(is_certified, Status.RUNNING, run), None
 
 
 def _check_problem(problem: FlatProblem, run: Run, stored: Findings) -> Run:

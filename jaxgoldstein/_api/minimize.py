@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxgoldstein._api.log import solve_with_log
 from jaxgoldstein._api.progress import read_progress, solve_with_bar
 from jaxgoldstein._api.solver import Solver, check_states, solve
 from jaxgoldstein._loop.method import Method
@@ -30,6 +32,7 @@ def minimize(
     has_aux: bool = False,
     history: bool | int = False,
     progress: bool = False,
+    verbose: bool = False,
     resume: State | None = None,
     warm_start: State | None = None,
 ) -> Result:
@@ -63,6 +66,7 @@ def minimize(
         history: True, or a number of entries, to record iterates from the whole run.
         progress: Whether to show a tqdm bar. With it, Ctrl-C ends an eager solve and returns the
             best point so far, with the status `RUNNING`.
+        verbose: Whether to print a line for each iteration.
         resume: The `state` of a result of this same problem, from which to go on. `max_evals`
             includes the evaluations that it has already made.
         warm_start: The `state` of a nearby problem's result. Its curvature and scales are reused;
@@ -102,6 +106,12 @@ def minimize(
         history=history,
     )
     check_states(resume, warm_start)
+    if not isinstance(verbose, bool | np.bool_):
+        raise TypeError(f"`verbose` must be True or False, not {verbose!r}.")
+    if verbose and read_progress(progress):
+        raise ValueError("Pass `progress=True` for a bar, or `verbose=True` for lines, not both.")
+    if verbose:
+        return solve_with_log(solver, resume, warm_start)
     if read_progress(progress):
         return solve_with_bar(solver, resume, warm_start)
     return solve(solver, resume, warm_start)

@@ -21,7 +21,7 @@ from jaxgoldstein._jax.batching import as_lane
 from jaxgoldstein._jax.control import cond, varying_with
 from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._jax.tracing import is_eager
-from jaxgoldstein._output.certificate import tolerances_of
+from jaxgoldstein._output.certificate import is_of_slopes_alone, tolerances_of
 from jaxgoldstein._output.result import Multipliers, Result
 
 
@@ -61,6 +61,7 @@ def verify(
         statement = state_problem(fun, result.x, args, ineq, eq, bounds, result.aux is not None)
         kinks = result.certificate.kinks
         by_slopes = kinks is not None and (bool(kinks.used) if is_concrete(kinks.used) else None)
+        by_slopes = is_of_slopes_alone(result.certificate) or by_slopes
         own = None
         if is_eager() and all(map(is_concrete, [*statement.variables, *statement.arrays])):
             dtype = working_dtype(statement.variables)

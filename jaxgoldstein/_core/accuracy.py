@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import default_tolerance, norm, roundoff
-from jaxgoldstein._core.problem import FlatProblem, Scales
+from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
 
 TERM_ULPS = 6  # of the terms of f
 MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
 LEAST_DIGITS = 1e-3  # of a variable's size
+RUNAWAY = 1e6  # `Scales.extent` forgets three of these digits once x has come back
 
 
 class Noise(NamedTuple):
@@ -44,6 +45,12 @@ class Allowance(NamedTuple):
     def newton_slope(self) -> Array:
         """Where f is 0, a hull can cancel ζ to rounding, but Newton's multipliers are too noisy."""
         return jnp.where(jnp.isinf(self.gap), jnp.inf, self.slope)
+
+
+def has_run_away(problem: FlatProblem, scales: Scales, start: Array, x: Array) -> Array:
+    """Whether the sizes were measured far beyond both the start and x, and so excuse anything."""
+    nearby = jnp.maximum(guess_scales(problem, start).variables, jnp.abs(x))
+    return jnp.max(scales.variables) > RUNAWAY * jnp.max(nearby)
 
 
 def slope_share(like: Array) -> float:
@@ -90,9 +97,11 @@ def allowance(
     # Once f is lost in its last digit, no step can show a gain, and curvature leaves √ulp of ζ.
     floor = jnp.maximum(floor, (is_zero & may_be_lost) * ulp**0.5 * steepest)
     gap = jnp.maximum(default_tolerance(x) * level, rounding)
+    # Where x and f both fall to 0, no more digits are asked than x had at its first size.
+    at_size = TERM_ULPS * ulp * jnp.sum(sizes * jnp.abs(gradient))
     return Allowance(
         gap=jnp.where(is_zero, jnp.inf, gap),
-        excess=jnp.maximum(gap, is_zero * ulp**0.5 * cancelled),
+        excess=jnp.maximum(gap, is_zero * jnp.maximum(at_size, noise)),
         slope=jnp.maximum(slope_share(x) * level, floor),
         rounding=rounding,
     )

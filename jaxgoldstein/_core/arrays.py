@@ -46,6 +46,11 @@ def take(a: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
 
 
+def tail(a: Array, start: int) -> Array:
+    """a[start:]. An empty slice at the end of a concatenation breaks jaxlib 0.10's LAPACK calls."""
+    return a[start:] if start < len(a) else a[:0]
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on each leaf of two matching pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -8,9 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import norm, positive_or_one, roundoff
+from jaxgoldstein._core.arrays import norm, positive_or_one, roundoff, tail
 
 OBJECTIVE = -1  # the objective's number in a certificate's `rows`
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Known:
+    """For each parameter, its value if that is known while the solve is traced; otherwise None."""
+
+    arrays: list[Any]
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +34,7 @@ class FlatProblem:
     num_eq: int = dataclasses.field(metadata={"static": True})
     layout: Any = dataclasses.field(default=None, metadata={"static": True})  # of the user's x0
     constant: Array | None = None  # what is plainly added to f
+    known: Known | None = dataclasses.field(default=None, metadata={"static": True})
 
     def values(self, x: Array) -> Array:
         return self.function(self.parameters, x)
@@ -49,10 +57,10 @@ class FlatProblem:
         return jnp.minimum(jnp.abs(f), jnp.abs(f if self.constant is None else f - self.constant))
 
     def ineq_of(self, values: Array) -> Array:
-        return values[1 : 1 + self.num_ineq]
+        return tail(values, 1)[: self.num_ineq]
 
     def eq_of(self, values: Array) -> Array:
-        return values[1 + self.num_ineq :]
+        return tail(values, 1 + self.num_ineq)
 
     def box(self, like: Array) -> tuple[Array, Array]:
         if self.lower is None or self.upper is None:
@@ -64,7 +72,9 @@ class FlatProblem:
 
     def outline(self) -> "FlatProblem":
         """The shapes and bounds alone. A `jit` that takes this is traced once for all functions."""
-        return dataclasses.replace(self, parameters=[], function=_no_function, layout=None)
+        return dataclasses.replace(
+            self, parameters=[], function=_no_function, layout=None, known=None
+        )
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x

@@ -28,6 +28,8 @@ _NO_INTERIOR = (
     "its boundary: pass equalities as `eq=`, and let inequalities go negative."
 )
 
+_EXPLAIN = "`jg.explain` tells which method ran, and what it could not read in the functions."
+
 _MESSAGES = {
     Status.KKT: (
         "x is a Goldstein KKT point, to the tolerance. This is a local finding: check it with "
@@ -40,14 +42,13 @@ _MESSAGES = {
     ),
     Status.MAX_EVALS: (
         "The budget ran out before a certificate was found; x is the best point seen. Raise "
-        "`max_evals`, and pass `resume=result.state` to go on from here."
+        "`max_evals`, and pass `resume=result.state` to go on from here. " + _EXPLAIN
     ),
     Status.STALLED: (
         "Neither descent nor a certificate could be found; x is the best point seen, and is "
         "feasible if `violation` is 0. Rounding is the usual cause: use float64 "
         "(`jax_enable_x64`), or a larger `delta` or `eps`. Otherwise look for a jump, a NaN or a "
-        "wrong gradient near x. Above 1,024 variables, kinks that take no multiplier may be more "
-        "than a certificate can hold."
+        "wrong gradient near x, or for a kink that takes no multiplier. " + _EXPLAIN
     ),
     Status.INFEASIBLE: (
         "No feasible point was found; x is the least infeasible one. This is a local finding, not "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.problem import FlatProblem, Known
 from jaxgoldstein._input.flatten import (
     Bounds,
     Layout,
@@ -20,7 +20,7 @@ from jaxgoldstein._input.flatten import (
     working_dtype,
 )
 from jaxgoldstein._jax.control import is_sharded_by_hand, varying_with
-from jaxgoldstein._jax.leaves import Skeleton, is_array, is_number, partition
+from jaxgoldstein._jax.leaves import Skeleton, is_array, is_concrete, is_number, partition
 from jaxgoldstein.oracles._constant import added_constant
 
 # The hashes of skeletons that have been traced, and not yet compared with their own functions.
@@ -75,6 +75,7 @@ class Statement:
             num_ineq=layouts[0].size,
             num_eq=layouts[1].size,
             layout=self.layout,
+            known=Known([a if is_concrete(a) else None for a in traced.consts]),
         )
 
         def aux_at(x: Array) -> Any:

@@ -1,6 +1,7 @@
 """Questions about a jaxpr that can be answered without running it."""
 
 import os
+import sysconfig
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from jax.extend import core
 LONG_LOOP = 300  # operations
 _FLAT = frozenset(["stop_gradient", "sign", "floor", "ceil", "round"])
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
+OWN_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LIBRARIES = (_JAX_DIRECTORY, OWN_DIRECTORY, *map(sysconfig.get_path, ("stdlib", "purelib")))
 
 
 class Fragment(NamedTuple):
@@ -168,7 +171,21 @@ def calls_python(jaxpr: Any) -> bool:
     return any("callback" in eqn.primitive.name for eqn in all_equations(jaxpr))
 
 
+def traced_from(jaxpr: Any) -> tuple[str, str]:
+    """The name of the function that was traced, and the path of its source."""
+    name, _, path = (open_jaxpr(jaxpr)[0].debug_info.func_src_info or "").partition(" at ")
+    return name, path
+
+
 def name_in_jax(jaxpr: Any) -> str | None:
     """The name of the function that was traced, if it is one of JAX's own."""
-    name, _, path = (open_jaxpr(jaxpr)[0].debug_info.func_src_info or "").partition(" at ")
+    name, path = traced_from(jaxpr)
     return name if path.startswith(_JAX_DIRECTORY) else None
+
+
+def users_line(equation: Any) -> str:
+    """The innermost line outside any library that led to an equation, as "file.py:12"; or ""."""
+    for frame in getattr(equation.source_info.traceback, "frames", ()):
+        if not frame.file_name.startswith((*_LIBRARIES, "<frozen")):
+            return f"{os.path.basename(frame.file_name)}:{frame.line_num}"
+    return ""

@@ -14,6 +14,8 @@ from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop.variables import SEARCH, Run, Task, end_if, is_in, is_usable
 from jaxgoldstein.searches._base import Verdict
 
+RESTORING_EVALS = 40  # enough, as a rule, for Newton's method to reach the constraints
+
 
 class Grant(NamedTuple):
     """What a search may do in this pass of the loop."""
@@ -37,6 +39,13 @@ def may_propose(task: Task, now: Run) -> Array:
     most = task.limits.max_evals
     reserve = jnp.minimum((most + 7) // 10, min(task.problem.size + 2, 50))  # for that last search
     return may_go_on(task, now) & (now.num_evals < most - reserve)
+
+
+def is_short_of_time(task: Task, now: Run) -> Array:
+    """Whether what is left of the budget should go to finding a feasible point."""
+    most = task.limits.max_evals
+    kept = jnp.minimum(2 * most // 3, jnp.maximum(most // 5, RESTORING_EVALS))
+    return ~is_usable(now.best) & (now.num_evals >= most - kept) & (kept >= RESTORING_EVALS // 6)
 
 
 def grant_search(task: Task, now: Run) -> Grant:

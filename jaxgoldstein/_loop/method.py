@@ -2,20 +2,19 @@
 
 import dataclasses
 
-from jax import Array
-
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
 from jaxgoldstein.accelerators._base import Accelerator
-from jaxgoldstein.accelerators._multipliers.accelerator import KinkMultipliers
-from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.accelerators._newton.accelerator import Newton
+from jaxgoldstein.oracles._kinks.read import Read
 from jaxgoldstein.searches._base import Search
 from jaxgoldstein.searches._bundle.search import Bundle
+from jaxgoldstein.searches._min_norm import MAX_FULL_SIZE
 from jaxgoldstein.searches._paper.algorithm2 import Rand
 from jaxgoldstein.searches._paper.algorithm3 import Bisect
 from jaxgoldstein.searches._slopes.search import SlopeSearch
 
-MAX_SMALL_SIZE = 50  # up to here BFGS learns the kinks quickly, and compiles in half the time
+MAX_SMALL_SIZE = 12  # up to here BFGS learns the kinks quickly, and compiles in half the time
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +44,10 @@ class Method:
                 "`accelerator` must come from `jaxgoldstein.accelerators`, not "
                 f"{self.accelerator!r}. Wrap an optax optimiser in `accelerators.from_optax`."
             )
+        if isinstance(self.search, SlopeSearch) and not isinstance(self.accelerator, Newton):
+            raise ValueError(
+                "`searches.slopes()` needs the multipliers of `accelerators.newton()`."
+            )
 
 
 def restorer_of(method: Method, problem: FlatProblem) -> Accelerator | None:
@@ -58,13 +61,27 @@ def supports_equalities(method: Method) -> bool:
 
 
 def may_have_lead(method: Method, size: int) -> bool:
-    return isinstance(method, _Auto) and size > MAX_SMALL_SIZE
+    return isinstance(method, _Auto) and MAX_SMALL_SIZE < size <= MAX_FULL_SIZE
 
 
-def lead_of(method: Method, problem: FlatProblem, x: Array) -> Method | None:
-    """What `"auto"` tries first on a large problem, if all of its kinks can take multipliers."""
-    program = read_kinks(problem, x) if may_have_lead(method, problem.size) else None
-    return None if program is None else Method(SlopeSearch(program), KinkMultipliers(program))
+def chosen(method: Method, size: int, found: Read) -> tuple[Method, Method | None]:
+    """The method for functions that were read so, and one to try before it, or None."""
+    is_auto, (program, unread) = isinstance(method, _Auto) and size > MAX_SMALL_SIZE, found
+    if not is_auto and not isinstance(method.accelerator, Newton):
+        return method, None
+    if program is None and is_auto:
+        return method, None
+    if program is None:
+        places = [f"`{u.operation}` {u.where}".strip() for u in unread if u.is_fatal]
+        raise ValueError(
+            f"`accelerators.newton` cannot work on these functions: {', '.join(places)}. Use the "
+            "default method, which then runs BFGS. `jg.explain` says more."
+        )
+    by_slopes = is_auto or isinstance(method.search, SlopeSearch)
+    newton = Method(SlopeSearch(program) if by_slopes else method.search, Newton(program))
+    # A solution that lies on a guard has no certificate of slopes, but may have one of witnesses.
+    has_fallback = program.has_guards and may_have_lead(method, size)
+    return (method, newton) if has_fallback else (newton, None)
 
 
 class _Auto(Method):

@@ -11,9 +11,10 @@ from jax import Array
 from jaxgoldstein._core.arrays import count, default_tolerance, huge, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, closeness, violation
 from jaxgoldstein._core.status import Status
-from jaxgoldstein._jax.control import while_loop
-from jaxgoldstein._loop.budget import may_propose
+from jaxgoldstein._jax.control import only_if, while_loop
+from jaxgoldstein._loop.budget import is_short_of_time, may_go_on, may_propose
 from jaxgoldstein._loop.method import restorer_of
+from jaxgoldstein._loop.snapping import can_snap, snapped
 from jaxgoldstein._loop.variables import (
     ACCELERATE,
     RESTORE,
@@ -27,7 +28,7 @@ from jaxgoldstein._loop.variables import (
     is_usable,
     move,
 )
-from jaxgoldstein.accelerators._base import Accelerator
+from jaxgoldstein.accelerators._base import Accelerator, Proposal
 from jaxgoldstein.oracles._linearize import linearize
 from jaxgoldstein.searches._base import Verdict, first_verdict
 
@@ -77,13 +78,15 @@ def accelerate(task: Task, now: Run) -> Run:
         return now.accelerator.proposal.done | had_its_share | _may_suffice(task, now)
 
     def propose(now: Run) -> Run:
-        now, own = _propose(problem, accelerator, now, now.accelerator)
+        own = accelerator.hurried(now.accelerator, is_short_of_time(task, now))
+        now, own = _propose(problem, accelerator, now, own)
         return now._replace(accelerator=own)
 
     now = while_loop(
         lambda now: is_in(ACCELERATE, now) & may_propose(task, now) & ~is_over(now), propose, now
     )
-    over = is_in(ACCELERATE, now) & is_over(now)
+    over = is_in(ACCELERATE, now) & is_over(now) & may_go_on(task, now)
+    now = _snap(task, now, over & now.accelerator.proposal.done & is_usable(now.best))
     searching = now.round._replace(phase=count(SEARCH), first_eval=now.num_evals)
     now = now._replace(round=select(over, searching, now.round))
     return _end_if_unusable(problem, now, over, accelerator, now.accelerator)
@@ -143,20 +146,47 @@ def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tup
     x, best = own.proposal.x, now.best
     at_x = linearize(problem.values, x)
     own = part.update(problem, own, at_x)
-    values, scales, prices = at_x.value, own.proposal.scales, own.proposal.eq_prices
+    values = at_x.value
+    excess, gain = _assess(problem, own.proposal, best, values)
+    lower = gain > 0
+    unbounded = lower & ((jnp.max(jnp.abs(x)) > now.horizon) | (values[0] < -(huge(x) ** 0.75)))
+    lower &= ~is_usable(best) | jnp.all(jnp.abs(problem.eq_of(values)) <= own.proposal.eq_limits)
+    better = (excess < best.violation) | lower | (~is_usable(best) & part.has_final_word(own))
+    now = move(now._replace(num_evals=now.num_evals + 1), better, Iterate(x, values, excess))
+    return end_if(unbounded, Status.UNBOUNDED, now), own
+
+
+def _snap(task: Task, now: Run, wanted: Array) -> Run:
+    """Try the accelerator's last point, with variables exactly on their own kinks and bounds."""
+    problem, accelerator, proposal = task.problem, task.method.accelerator, now.accelerator.proposal
+    assert accelerator is not None
+    x = accelerator.last_point(now.accelerator, now.best.x)
+    if x is now.best.x and not can_snap(problem, task.program):
+        return now
+    x = snapped(problem, task.program, x, proposal.scales.extent(x))
+    wanted &= jnp.any(x != now.best.x)
+    values = only_if(wanted, lambda _: problem.values(x), now.best.values)
+    excess, gain = _assess(problem, proposal, now.best, values)
+    is_taken = wanted & (gain >= 0) & jnp.all(jnp.abs(problem.eq_of(values)) <= proposal.eq_limits)
+    return move(
+        now._replace(num_evals=now.num_evals + wanted), is_taken, Iterate(x, values, excess)
+    )
+
+
+def _assess(
+    problem: FlatProblem, proposal: Proposal, best: Iterate, values: Array
+) -> tuple[Array, Array]:
+    """A point's violation, and its gain over the iterate: −∞ unless it is safely feasible."""
+    scales = proposal.scales
     excess = violation(problem, values, scales.tolerances(problem))
 
     def cost(values: Array) -> Array:
         # Among points that meet the equalities to their tolerance, f alone would favour the worst.
-        return values[0] + jnp.sum(prices * jnp.abs(problem.eq_of(values)))
+        return values[0] + jnp.sum(proposal.eq_prices * jnp.abs(problem.eq_of(values)))
 
     safe = jnp.all(problem.ineq_of(values) <= -scales.margins(problem)) & jnp.isfinite(values[0])
-    lower = (excess == 0) & safe & (~is_usable(best) | (cost(values) < cost(best.values)))
-    unbounded = lower & ((jnp.max(jnp.abs(x)) > now.horizon) | (values[0] < -(huge(x) ** 0.75)))
-    lower &= ~is_usable(best) | jnp.all(jnp.abs(problem.eq_of(values)) <= own.proposal.eq_limits)
-    better = (excess < best.violation) | lower
-    now = move(now._replace(num_evals=now.num_evals + 1), better, Iterate(x, values, excess))
-    return end_if(unbounded, Status.UNBOUNDED, now), own
+    gain = jnp.where(is_usable(best), cost(best.values) - cost(values), jnp.inf)
+    return excess, jnp.where((excess == 0) & safe, gain, -jnp.inf)
 
 
 def _may_suffice(task: Task, now: Run) -> Array:

@@ -10,6 +10,7 @@ from jaxgoldstein._core.problem import FlatProblem, Scales, closeness, guess_sca
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._loop.recording import Recorder, record
+from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.searches._base import Request, Tolerances
 
 RESTORE, ACCELERATE, SEARCH = range(3)  # the phases of a round
@@ -29,6 +30,7 @@ class Task(NamedTuple):
     tolerances: Tolerances
     limits: Limits
     lead: Method | None  # a method to try first
+    program: Program | None = None  # the functions' kinks, if they were read
 
 
 class Iterate(NamedTuple):

@@ -25,7 +25,8 @@ class KinkSlopes(NamedTuple):
         slopes: A flat vector, in the order in which the functions reach their kinks.
         radius: At most `delta`.
         length: The norm of the Lagrangian's gradient, with these slopes at its kinks.
-        gap: What it costs in the Lagrangian that x is not exactly on its kinks and constraints.
+        gap: What it costs in the Lagrangian that x is not exactly on its kinks, plus
+            `radius`/`delta` times the same for its constraints.
         curvature: An estimate of the Lagrangian's negative curvature; 0 if it is convex.
     """
 
@@ -56,7 +57,7 @@ class Certificate(NamedTuple):
         rows: (K,) −1 for the objective, and otherwise an index into the flat list of `ineq`
             entries, n lower bounds, n upper bounds and `eq` entries.
         eq_tolerance: (number of `eq` entries,) how closely each equality is met.
-        kinks: For a large problem, slopes that may stand in for the witnesses; otherwise None.
+        kinks: Where Newton's method ran, slopes that stand in for the witnesses; otherwise None.
         ineq_tolerance: (number of `ineq` entries,) 0, but for an inequality that leaves no
             interior. That is met as closely as an equality would be.
     """
@@ -74,6 +75,11 @@ class Certificate(NamedTuple):
     eq_tolerance: Array
     kinks: KinkSlopes | None = None
     ineq_tolerance: Array | None = None
+
+
+def is_of_slopes_alone(certificate: Certificate) -> bool:
+    """Whether it comes from a solve that had no search by witnesses, and so has one idle slot."""
+    return certificate.kinks is not None and jnp.shape(certificate.weights)[-1] == 1
 
 
 def tolerances_of(problem: FlatProblem, certificate: Certificate) -> Array:

@@ -19,7 +19,8 @@ from jaxgoldstein._output.certificate import (
     flat_multipliers,
 )
 from jaxgoldstein._output.result import Multipliers
-from jaxgoldstein.searches._base import Tolerances
+from jaxgoldstein.searches._base import Tolerances, Witnesses
+from jaxgoldstein.searches._slopes.search import SlopeSearch
 
 
 class Findings(NamedTuple):
@@ -30,10 +31,12 @@ class Findings(NamedTuple):
 
 
 def findings_of(task: Task, run: Run) -> Findings:
+    if isinstance(task.method.search, SlopeSearch):
+        return _by_slopes(task, run, 1)
     if run.lead is None:
         return _by_witnesses(task, run)
     main = _by_witnesses(task, run._replace(searched=run.searched & ~run.lead.is_on))
-    led = _by_slopes(relay.lead_task(task), relay.as_lead(run), main.certificate)
+    led = _by_slopes(relay.lead_task(task), relay.as_lead(run), main.certificate.weights.size)
     unused = jax.tree.map(jnp.zeros_like, led.certificate.kinks)
     return select(
         run.lead.is_on, led, main._replace(certificate=main.certificate._replace(kinks=unused))
@@ -50,7 +53,8 @@ def _by_witnesses(task: Task, run: Run) -> Findings:
     return _with(problem, run, certificate, flat_multipliers(problem, certificate), request.scales)
 
 
-def _by_slopes(task: Task, run: Run, blank: Certificate) -> Findings:
+def _by_slopes(task: Task, run: Run, slots: int) -> Findings:
+    """The certificate has so many slots for witnesses, all unused."""
     problem, request = task.problem, request_of(task, run)
     proof = task.method.search.evidence(problem, request, run.search)
     # Until a search has looked at x, there are no multipliers either.
@@ -59,8 +63,9 @@ def _by_slopes(task: Task, run: Run, blank: Certificate) -> Findings:
     proof = proof._replace(
         duals=duals, forces=forces, length=jnp.where(known, proof.length, jnp.inf)
     )
-    tolerances = _tolerances(problem, run, request.scales)
-    blank = blank._replace(eq_tolerance=tolerances[problem.num_ineq :])
+    table = jnp.zeros((slots, problem.size), run.best.x.dtype)
+    none = Witnesses(table, table, table[:, 0], count(table[:, 0]), proof.delta, proof.eps)
+    blank = certify(problem, *run.best[:2], none, _tolerances(problem, run, request.scales))
     certificate = certify_by_slopes(problem, *run.best[:2], proof, blank)
     multipliers = (
         problem.ineq_of(duals.weights),

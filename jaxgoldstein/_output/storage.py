@@ -15,17 +15,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.status import Status
-from jaxgoldstein._loop.method import Method
+from jaxgoldstein._loop.method import Method, as_method
 from jaxgoldstein._loop.variables import Run, Task
 from jaxgoldstein._output import format1
+from jaxgoldstein._output.certificate import KinkSlopes
 from jaxgoldstein._output.findings import Findings, findings_of
 from jaxgoldstein._output.findings1 import findings_in
 from jaxgoldstein._output.state import FORMAT_VERSION, State
 from jaxgoldstein._output.workspace import Workspace
+from jaxgoldstein.searches._bundle.search import Bundle
+from jaxgoldstein.searches._slopes.search import SlopeSearch
 
 Entries = Mapping[str, Array]
 
 _KINKS = "result.certificate.kinks"
+_DEFAULT_SEARCHES = {Bundle.name, SlopeSearch.name}  # which of them runs depends on the release
 _VISIBLE = ("status", "num_evals", "num_steps", "best", "history")
 
 
@@ -72,16 +76,25 @@ def load_run(task: Task, entries: Entries, like: Run, begin: Callable[[Array], R
     return begun._replace(**visible, round=first_round)
 
 
-def load_findings(task: Task, entries: Entries, like: Run, name: str) -> Findings:
+def load_findings(task: Task, entries: Entries, like: Run) -> Findings:
+    """With the certificate's tables and slopes in the shapes in which they were stored."""
     shapes = _findings_like(task, like)
     findings, kinks = _load(entries, "result", _without_kinks(shapes)), shapes.certificate.kinks
-    if not _has(entries, _KINKS):
-        kinks = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), kinks)
-    elif kinks is not None and _holds(entries, _KINKS, kinks):
-        kinks = _load(entries, _KINKS, kinks)
+    if _has(entries, _KINKS):
+        empty = findings.certificate.delta[None][:0]  # the slopes of a problem without kinks
+        stored = [entries.get(f"{_KINKS}.{field}", empty) for field in KinkSlopes._fields]
+        kinks = KinkSlopes(stored[0].astype(bool), *stored[1:])
+    elif isinstance(task.method.search, SlopeSearch):
+        kinks = None
     else:
-        raise _unfit(name)
+        kinks = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), kinks)
     return findings._replace(certificate=findings.certificate._replace(kinks=kinks))
+
+
+def are_current(task: Task, run: Run, stored: Findings) -> bool:
+    """Whether they have the shapes that this solve gives. A release may choose another method."""
+    ours, theirs = (_named("", findings) for findings in (_findings_like(task, run), stored))
+    return {name: a.shape for name, a in ours.items()} == {n: a.shape for n, a in theirs.items()}
 
 
 def load_accelerators(task: Task, entries: Entries, like: Run) -> Run:
@@ -102,6 +115,8 @@ def _unfit(name: str) -> ValueError:
 
 
 def _migrate(task: Task, workspace: tuple[Array, ...], like: Run) -> Entries | None:
+    if isinstance(task.method.search, SlopeSearch):
+        task = task._replace(method=as_method("auto"))  # as that release ran it, at any size
     if (accelerator := task.method.accelerator) is not None:
         # Its optax optimisers saw a flat vector.
         flat = dataclasses.replace(task.problem, layout=None)
@@ -148,10 +163,13 @@ def _has(entries: Entries, prefix: str) -> bool:
 
 def _belongs(task: Task, entries: Entries, like: Run) -> bool:
     searches = {name.split(".")[2] for name in entries if name.startswith("scratch.search.")}
+    findings = _without_kinks(_findings_like(task, like))
+    if searches | {task.method.search.name} <= _DEFAULT_SEARCHES:
+        tables: dict[str, Any] = dict.fromkeys(["points", "gradients", "weights", "rows"])
+        findings = findings._replace(certificate=findings.certificate._replace(**tables))
+        searches = set()
     return (
-        _holds(
-            entries, "result", _visible(like) | _without_kinks(_findings_like(task, like))._asdict()
-        )
+        _holds(entries, "result", _visible(like) | findings._asdict())
         and _has(entries, "result.history") == (like.history is not None)
         and ("result.multipliers.lower" in entries) == task.problem.bounded
         and (not searches or task.method.search.name in searches)

@@ -11,15 +11,19 @@ import numpy as np
 
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.leaves import is_array, is_concrete
+from jaxgoldstein._output.workspace import Workspace
 
 MAX_LISTED = 8  # entries of x, and constraints in the text
 MAX_TABULATED = 30  # constraints in the HTML
+MAX_NAMED, FAULT_SHARE = 5, 1e-3  # violated constraints, and their least share of the worst
 WIDTH, INDENT = 100, 13
 
 _NOTHING_TO_RESUME = (
     "The budget ran out before a certificate was found; x is the best point seen. Raise "
     "`max_evals`, or start again from x."
 )
+
+_USE_FLOAT64 = " This solve ran in float32, which may be the cause: try float64 (`jax_enable_x64`)."
 
 _OF_A_FIT = {
     Status.INFEASIBLE: (
@@ -154,17 +158,38 @@ def _advice(result: Any) -> dict[Status, str]:
     advice = {Status(code): Status(code).message for code in np.unique(result.status)}
     if result.state is None and Status.MAX_EVALS in advice:
         advice[Status.MAX_EVALS] = _NOTHING_TO_RESUME
+    if result.fun.dtype == np.float32:
+        for status in advice.keys() & {Status.MAX_EVALS, Status.INFEASIBLE}:
+            advice[status] += _USE_FLOAT64
     if _is_of_a_fit(result):
         advice = {status: _OF_A_FIT.get(status, words) for status, words in advice.items()}
     if np.ndim(result.status) == 0:
-        return advice
+        return {status: _at_fault(result) + words for status, words in advice.items()}
     return {status: f"{status.name}: {words}" for status, words in advice.items()}
+
+
+def _at_fault(result: Any) -> str:
+    """A sentence that names the constraints that x violates, the worst first."""
+    entries = getattr(result.state, "workspace", None)
+    if not isinstance(entries, Workspace) or not 0 < result.violation < np.inf:
+        return ""
+    constraints = result.multipliers._replace(lower=None, upper=None)
+    excesses = np.array(entries["result.best.values"])[1:]
+    first_eq = sum(np.size(leaf) for leaf in jax.tree.leaves(constraints.ineq))
+    excesses[first_eq:] = np.abs(excesses[first_eq:])
+    order = np.argsort(-excesses, kind="stable")
+    order = order[excesses[order] >= FAULT_SHARE * float(result.violation)]
+    named = [f"{entry_name('', constraints, i)} by {excesses[i]:.3g}" for i in order[:MAX_NAMED]]
+    more = f", and {order.size - MAX_NAMED:,} more" * (order.size > MAX_NAMED)
+    return f"x violates {', '.join(named)}{more}. "
 
 
 def _is_of_a_fit(result: Any) -> bool:
     """Its certificate is a blank, with one slot and no radius."""
     has_one_slot = np.shape(result.certificate.weights)[-1:] == (1,)
-    return has_one_slot and not np.any(result.certificate.delta)
+    return (
+        has_one_slot and result.certificate.kinks is None and not np.any(result.certificate.delta)
+    )
 
 
 def _rows(result: Any) -> list[_Row]:

@@ -11,7 +11,7 @@ from jaxgoldstein._core.arrays import select
 from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein._jax.batching import as_lane, in_any_lane
 from jaxgoldstein._jax.control import cond
-from jaxgoldstein._output.certificate import Certificate
+from jaxgoldstein._output.certificate import Certificate, is_of_slopes_alone
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._sensitivity import slopes
 from jaxgoldstein._sensitivity.chart import chart_at, generic
@@ -74,7 +74,7 @@ def _tangents(
         no = jnp.zeros((), bool)
         return jnp.zeros_like(result.fun), jnp.zeros_like(result.x), no, no
 
-    if problem.size <= MAX_SIZE:
+    if problem.size <= MAX_SIZE and not is_of_slopes_alone(result.certificate):
         if kinks is None:
             return by_pieces()
         return select(

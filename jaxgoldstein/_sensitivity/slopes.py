@@ -1,4 +1,4 @@
-"""Derivatives of a solution whose certificate is a slope for each kink. No matrix is formed.
+"""Derivatives of a solution whose certificate is a slope for each kink.
 
 The solution and its multipliers are a fixed point of the method of multipliers. So their tangents
 are one of its linearisation, which a few stiff rounds find. A weakly active kink or constraint is
@@ -13,32 +13,43 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import count, norm, positive_or_one
+from jaxgoldstein._core.arrays import count, norm, positive_or_one, roundoff
 from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.result import Result
+from jaxgoldstein._sensitivity import augmented
+from jaxgoldstein._sensitivity.augmented import Augmented
 from jaxgoldstein._sensitivity.chart import drift_of, generic, resolution, with_leaves
-from jaxgoldstein.accelerators._multipliers import newton
-from jaxgoldstein.accelerators._multipliers.merit import Merit, curvature_at, terms_at
-from jaxgoldstein.accelerators._multipliers.units import measure
+from jaxgoldstein.accelerators._newton.linear import plan_for
+from jaxgoldstein.accelerators._newton.linear.layout import Plan
+from jaxgoldstein.accelerators._newton.units import measure
 from jaxgoldstein.oracles._kinks.bound import Duals, Lagrangian, with_bounds
 from jaxgoldstein.oracles._kinks.program import Program
-from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.oracles._kinks.read import program_with
 from jaxgoldstein.oracles._kinks.slopes import Slopes
 
 ROUNDS = 6
-MAX_ITERATIONS = 20_000
+MISFIT_ULPS = 10
+FORCING = {"float64": 1e-8, "float32": 3e-5}  # the share of a residual that each round leaves
 
 Tangents = dict[int, Array]  # by position among the problem's leaves
 
 
+class _Firmness(NamedTuple):
+    of_kinks: float  # and of bounds
+    of_rows: float
+
+
 class _Solution(NamedTuple):
     program: Program
+    plan: Plan
     problem: FlatProblem
     x: Array
-    merit: Merit  # stiff, and with the certificate's multipliers
+    sizes: Array
+    merit: Augmented  # with stiff kinks, and the certificate's multipliers
+    force_units: Array  # (num_values,) of the multipliers
     pushes: Array  # (2n,) each bound's multiplier, less its slack; empty without bounds
-    natural: Array  # (n,) the curvature at which f's gradient changes by its own size
+    natural: Array  # the curvature, in the variables' sizes, that changes f's gradient by its own
     is_proved: Array
 
 
@@ -47,8 +58,10 @@ def push_forward(
 ) -> tuple[Array, Array, Array, Array]:
     """The tangents of the value and of x, and whether each exists."""
     solution, lagrangian, forces = _read(problem, scales, result)
-    x, sizes = solution.x, solution.merit.sizes
+    x, sizes = solution.x, solution.sizes
     drift, room = drift_of(problem, sizes, list(tangents)), resolution(x) ** 0.5
+    # Rounding alone leaves a misfit among redundant constraints.
+    rounding = MISFIT_ULPS * roundoff(x) * _firmness(solution.plan, x).of_rows
 
     def try_tilt(tilt: Array) -> tuple[Array, Array, Array]:
         respond, is_regular = _linearise(solution, list(tangents), tilt)
@@ -57,7 +70,7 @@ def push_forward(
         # leaves a misfit, which each round adds to their multipliers.
         size = jnp.maximum(norm(moves[-1] / sizes), room)
         settled = (norm((moves[-1] - moves[-2]) / sizes) <= room * size) & (
-            turns[-1] <= room * jnp.maximum(turns[0], room)
+            turns[-1] <= room * jnp.maximum(turns[0], room) + rounding * size
         )
         return moves[-1] / sizes, settled, is_regular()
 
@@ -84,9 +97,11 @@ def _read(
     problem: FlatProblem, scales: Scales, result: Result
 ) -> tuple[_Solution, Lagrangian, Array]:
     x, kinks, (ineq, eq, lower, upper) = result.x, result.certificate.kinks, result.multipliers
-    program, sizes, firmness = read_kinks(problem, x), scales.extent(x), _firmness(x)
-    assert program is not None
     assert kinks is not None
+    program = program_with(kinks.slopes.size, problem, x)
+    assert program is not None
+    plan, sizes = plan_for(program, problem, x), scales.extent(x)
+    firmness = _firmness(plan, x).of_kinks
     duals = Duals(program.split(kinks.slopes), jnp.concatenate([jnp.ones(1, x.dtype), ineq, eq]))
     forces = jnp.concatenate([lower, upper]) if problem.bounded else x[:0]
     units = measure(program, problem, x, sizes, scales.origin, count(0))
@@ -94,7 +109,7 @@ def _read(
     unit = positive_or_one(
         jnp.maximum(scales.rows[0], resolution(x) ** 0.25 * scales.first_rows[0])
     )
-    natural = unit / x.size**0.5 / sizes**2
+    natural = unit / x.size**0.5
 
     def unmagnified(slopes: Slopes, z: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
         """Stiffness must not magnify what the solve has left of a z that should be zero."""
@@ -102,23 +117,19 @@ def _read(
         is_zero = slopes.spread(slopes.total(distance**2) < resolution(x) ** 2)
         return slopes.value(z), s - jnp.where(is_zero, (firmness - 1) * distance, 0)
 
-    values, slopes, _ = program.run(
-        problem, x, unmagnified, [*zip(duals.slopes, units.widths, strict=True)]
-    )
-    merit = Merit(
+    given = [*zip(duals.slopes, units.widths, strict=True)]
+    slopes = program.run(problem, x, unmagnified, given)[1]
+    merit = Augmented(
         duals=duals._replace(slopes=slopes),
         stiffness=[firmness / width for width in units.widths],
-        penalties=firmness * unit / x.size**0.5 / units.rows**2,
-        # Nor what it has left of a constraint's value.
-        margins=jnp.nan_to_num(-values, posinf=0) * (1 - 1 / firmness),
-        mu=jnp.zeros((2, 0), x.dtype),
-        sizes=sizes,
+        penalties=natural / units.rows**2,
     )
     pushes = forces
     if problem.bounded:
-        pushes += jnp.tile(natural, 2) * problem.bound_values(x)
+        pushes += jnp.tile(natural / sizes**2, 2) * problem.bound_values(x)
+    figures = (natural / units.rows, pushes, natural, result.success & kinks.used)
     return (
-        _Solution(program, problem, x, merit, pushes, natural, result.success & kinks.used),
+        _Solution(program, plan, problem, x, sizes, merit, *figures),
         Lagrangian(program, problem, duals),
         forces,
     )
@@ -130,49 +141,45 @@ def _linearise(
     """A map from the data's tangents to x's after each round, with the size of each round's change
     in the multipliers; and a test of whether the solution is isolated.
     """
-    program, problem, x, merit, pushes, natural, _ = solution
-    sizes, firmness, eta = merit.sizes, _firmness(x), tilt * resolution(x)
-    force_units = jnp.sqrt(merit.penalties / firmness * (natural * sizes**2)[0])
+    program, plan, problem, x, sizes, merit, force_units, pushes, unit, _ = solution
+    natural, firmness, eta = unit / sizes**2, _firmness(plan, x), tilt * resolution(x)
     slopes = [s + eta * generic(s, index) for index, s in enumerate(merit.duals.slopes)]
     merit = merit._replace(duals=Duals(slopes, merit.duals.weights + eta * force_units))
     sides = 2 * problem.bounded
     held = pushes + eta * jnp.tile(natural * sizes, sides) > 0
-    bound_stiffness = jnp.where(held, firmness * jnp.tile(natural, sides), 0)
+    bound_stiffness = jnp.where(held, firmness.of_kinks * jnp.tile(natural, sides), 0)
 
-    def conditions(x: Array, duals: Duals, forces: Array, data: Tangents) -> tuple[Array, Any]:
+    updated = augmented.update(program, problem, merit, x)[1]
+    # The solve moves the constraints' multipliers itself, since penalty·value would lose digits.
+    loose = merit._replace(penalties=jnp.zeros_like(merit.penalties))
+
+    def conditions(x: Array, duals: Duals, forces: Array, data: Tangents) -> tuple[Any, Any]:
         varied = with_leaves(problem, data)
-        terms = terms_at(program, varied.without_bounds(), merit._replace(duals=duals), x)
+        gradient, duals, values = augmented.update(program, varied, loose._replace(duals=duals), x)
         forces = jnp.where(held, forces + bound_stiffness * _bound_levels(varied, x), 0)
-        return with_bounds(terms.gradient, forces), (terms.duals, forces)
+        return (sizes * with_bounds(gradient, forces), values), (duals, forces)
 
     data = {position: jax.tree.leaves(problem)[position] for position in positions}
-    change = jax.linearize(conditions, x, merit.duals, jnp.zeros_like(pushes), data)[1]
-    terms = terms_at(program, problem.without_bounds(), merit, x)
-    product = curvature_at(program, problem, merit, x, terms, jnp.zeros_like(eta))
-    damping = resolution(x) ** 1.75 * natural
-    system = newton.System(
-        problem, product, damping + bound_stiffness.reshape(sides, x.size).sum(0), sizes
+    point = x, Duals(slopes, updated.weights), jnp.zeros_like(pushes), data
+    change = jax.linearize(conditions, *point)[1]
+    damping = resolution(x) ** 1.75 * unit
+    diagonal = damping + sizes**2 * bound_stiffness.reshape(sides, x.size).sum(0)
+    rows = unit / force_units
+    system = augmented.hessian(
+        program, problem, merit, updated, x, sizes, diagonal, rows, unit, firmness.of_rows
     )
-    weights = system.preconditioner(count(0))
-
-    def solve(_: Any, right: Array) -> Array:
-        unit = positive_or_one(jnp.max(jnp.abs(right)))
-        forcing = resolution(x) / firmness**0.5
-        return (
-            unit
-            * newton.conjugate_gradients(
-                system.times, weights, right / unit, forcing, MAX_ITERATIONS
-            )[0]
-        )
+    solve = augmented.solver_for(plan, system, FORCING[x.dtype.name])
 
     def respond(tangents: Tangents) -> tuple[Array, Array]:
         def one_round(
             carry: tuple[Array, Any], _: None
         ) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
             move, before = carry
-            residual = sizes * change(move, *before, tangents)[0]
-            move -= sizes * lax.custom_linear_solve(lambda v: v, residual, solve, symmetric=True)
-            after = change(move, *before, tangents)[1]
+            residuals = change(move, *before, tangents)[0]
+            dx, dy = lax.custom_linear_solve(lambda v: v, residuals, solve, symmetric=True)
+            move -= sizes * dx
+            duals = before[0]._replace(weights=before[0].weights - jnp.pad(dy, (1, 0)))
+            after = change(move, duals, before[1], tangents)[1]
             turns = jax.tree.map(jnp.subtract, after, before)
             scaled = (
                 turns[0].slopes,
@@ -189,16 +196,21 @@ def _linearise(
 
     def is_regular() -> Array:
         load = generic(x, 1)
-        y = solve(None, load)
         # Along a flat direction, the damping alone bears the load.
-        unborne = norm(load - system.times(y) + damping * sizes**2 * y)
+        unborne = norm(damping * solve(None, (load, jnp.zeros_like(system.compliance)))[0])
         return unborne <= 0.01 + resolution(x) ** 0.5 * x.size**0.5 / 10
 
     return respond, is_regular
 
 
-def _firmness(like: Array) -> float:
-    return 1e5 if like.dtype == jnp.float64 else 1e2
+def _firmness(plan: Plan, like: Array) -> _Firmness:
+    """A round cuts the error by 1 + firmness·σ², where σ is the active rows' least singular value.
+
+    Along a trajectory σ is tiny. But only a good factor spares conjugate gradients the stiffness.
+    """
+    if like.dtype != jnp.float64:
+        return _Firmness(1e2, 1e2)
+    return _Firmness(1e9, 1e11) if plan.thorough.is_good else _Firmness(1e5, 1e5)
 
 
 def _bound_levels(problem: FlatProblem, x: Array) -> Array:

@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING
 
 from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
 from jaxgoldstein.accelerators._base import Accelerator
+from jaxgoldstein.accelerators._newton.accelerator import Newton
 from jaxgoldstein.accelerators._optax.accelerator import FromOptax
 from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer
 
 if TYPE_CHECKING:
     import optax
 
-__all__ = ["barrier_bfgs", "from_optax"]
+__all__ = ["barrier_bfgs", "from_optax", "newton"]
 
 
 def barrier_bfgs(memory: int | None = None) -> Accelerator:
@@ -25,6 +26,19 @@ def barrier_bfgs(memory: int | None = None) -> Accelerator:
     if memory is not None and memory < 1:
         raise ValueError(f"`memory` must be at least 1, or None, not {memory}.")
     return BarrierBFGS(memory)
+
+
+def newton() -> Accelerator:
+    """The default accelerator for all but small problems: a primal-dual Newton method.
+
+    It reads the kinks and the sparsity from the functions. A solve raises `ValueError` if they
+    have no second derivatives; `jaxgoldstein.explain` says where.
+
+    Example:
+        >>> import jaxgoldstein as jg
+        >>> method = jg.Method(jg.searches.slopes(), jg.accelerators.newton())
+    """
+    return Newton()
 
 
 def from_optax(optimizer: "optax.GradientTransformation") -> Accelerator:

@@ -61,6 +61,18 @@ class Accelerator(abc.ABC):
         """Once done, the violation where it could lower that no further; otherwise infinite."""
         return jnp.full_like(state.proposal.outlook, jnp.inf)
 
+    def last_point(self, state: Any, best: Array) -> Array:
+        """Once done: the iterate, or a point that it expects to be better still."""
+        return best
+
+    def has_final_word(self, state: Any) -> Array | bool:
+        """Whether its last proposal, though infeasible, is the one to report if all were."""
+        return False
+
+    def hurried(self, state: Any, wanted: Array) -> Any:
+        """The state, told whether evaluations are running out with no feasible point found."""
+        return state
+
     def hint(self, state: Any) -> Any:
         """What it has learned that its own search can use."""
         return None

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from jaxgoldstein._jax.jaxprs import live_equations, open_jaxpr
 
@@ -54,7 +54,7 @@ class Step(NamedTuple):
         params: Any = primitive.get_bind_params(self.eqn.params)
         # Older versions of JAX return the functions to be called apart from the parameters.
         functions, params = params if isinstance(params, tuple) else ((), params)
-        with self.eqn.ctx.manager:
+        with self.eqn.ctx.manager, source_info_util.user_context(self.eqn.source_info.traceback):
             out = primitive.bind(*functions, *values, **params)
         return list(out) if primitive.multiple_results else [out]
 

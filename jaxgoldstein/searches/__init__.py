@@ -8,13 +8,19 @@ from jaxgoldstein.searches._bundle.search import Bundle
 from jaxgoldstein.searches._paper.algorithm2 import Rand
 from jaxgoldstein.searches._paper.algorithm3 import Bisect
 from jaxgoldstein.searches._paper.custom import Custom
+from jaxgoldstein.searches._slopes.search import SlopeSearch
 
-__all__ = ["bisect", "bundle", "custom", "rand"]
+__all__ = ["bisect", "bundle", "custom", "rand", "slopes"]
 
 
 def bundle() -> Search:
     """The default search. It keeps every useful witness, and needs no δ, ε or M from the user."""
     return Bundle()
+
+
+def slopes() -> Search:
+    """Certifies x by one slope for each kink, which it takes from `accelerators.newton`."""
+    return SlopeSearch()
 
 
 def rand() -> Search:

@@ -22,8 +22,10 @@ def test_another_function_of_the_same_shape_does_not_trace_the_step_again(monkey
     traces, open_line = [], lines.open_line
     monkeypatch.setattr(lines, "open_line", lambda *args: traces.append(1) or open_line(*args))
 
+    method = jg.Method(jg.searches.bundle(), jg.accelerators.barrier_bfgs())
+
     def trace(fun):
-        jax.eval_shape(lambda x0: jg.minimize(fun, x0), jnp.ones(37))
+        jax.eval_shape(lambda x0: jg.minimize(fun, x0, method=method), jnp.ones(37))
         return len(traces)
 
     assert trace(lambda x: jnp.sum(jnp.abs(x))) == 1

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxgoldstein as jg
+from jaxgoldstein.problems import PROBLEMS
 
 # (offset of the intercept, weight of the penalty, constant)
 HAZARDS = [(0, 1e3, 0), (1.7e9, 0, 0), (1e6, 0, -1e6), (0, 1e6, 1e4), (0, 1e8, 0), (1e5, 1e7, 0)]
@@ -136,6 +137,46 @@ def test_a_minimum_of_zero_where_constants_cancel_in_float32(fun):
         assert result.success
         assert abs(result.fun) <= 1e-5
         assert jg.verify(result, fun)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 0), (np.float64, 1e6)])
+def test_squares_beside_a_norm_that_is_zero_at_the_minimum(dtype, offset):
+    """The pull on the first three entries is shorter than 1, so the norm holds them at 0."""
+
+    def fun(x, design, centre):
+        pull = 0.3 * x[:3].sum()
+        return jnp.sum((design @ (x - centre)) ** 2) + pull + jnp.linalg.norm(x[:3]) + 1
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        centre = np.r_[0, 0, 0, offset, rng.normal(size=36)].astype(dtype)
+        design = rng.normal(size=(80, 40)).astype(dtype)
+        result = jg.minimize(fun, np.ones(40, dtype), (design, centre))
+        assert result.success
+        np.testing.assert_allclose(result.x, centre, atol=1e-4)
+
+
+def test_sizes_that_were_measured_far_away_excuse_nothing():
+    for seed in range(3):
+        design, targets, free, _ = regression(60, seed)
+        far = jg.minimize(by_abs, jnp.zeros(60), (design, 1e17 * targets, 0.0, 0.0))
+        args = (design, targets, 0.0, 0.0)
+        result = jg.minimize(by_abs, jnp.zeros(60), args, warm_start=far.state)
+        assert result.success
+        np.testing.assert_allclose(result.fun, free, rtol=1e-6)
+        assert result.certificate.delta <= 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Goffin", "MXHILB"])
+def test_a_maximum_whose_entries_all_fall_to_zero(name):
+    problem = PROBLEMS[name]
+    for seed in range(8):
+        result = jg.minimize(problem.fun, problem.x0, key=jax.random.key(seed))
+        assert result.success
+        assert result.fun <= 1e-12
+        assert result.certificate.delta <= 1e-3
 
 
 def test_given_tolerances_are_kept():

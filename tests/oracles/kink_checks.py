@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxgoldstein.accelerators._newton.smoothing import proximal
 from jaxgoldstein.oracles._linearize import linearize
 from jaxgoldstein.oracles._order import generic_direction
 
@@ -58,3 +59,8 @@ def assert_exact(fun, x, grid=64):
     x = np.asarray(x, float)
     directions = directions_for(x.size, grid)
     assert_matches(fun, x, directions, differences(fun, x, directions))
+
+
+def envelope(slopes, z, given):
+    """A stand-in for `Program.run`: Moreau's envelope, given a multiplier and a stiffness."""
+    return slopes.value(z) + proximal(slopes, z, *given).rise, None

@@ -69,6 +69,10 @@ FOUND = {
     "softplus is smooth": (jax.nn.softplus, []),
     "so is a power of abs": (lambda x: jnp.abs(x) ** 1.5 + jnp.maximum(x, 0) ** 2, []),
     "and a linear solve": (lambda x: jnp.linalg.solve(x[:, :3], x[:, 3]), []),
+    "even by indexed products": (
+        lambda x: jax.scipy.sparse.linalg.cg(lambda v: 3 * v + v[jnp.arange(4)[::-1]], x[0])[0],
+        [],
+    ),
     "huber": (lambda x: optax.losses.huber_loss(x, delta=0.5), [ABS, RELU]),
 }
 
@@ -91,14 +95,21 @@ def test_kinks_are_found_and_the_function_is_unchanged(function, expected):
         jnp.median,
         lambda x: lax.cummax(x),
         lambda x: x.ravel()[jnp.argmax(x)],
+        lambda x: x.ravel()[lax.top_k(x.ravel(), 2)[1]],
         lambda x: jnp.linalg.svd(x, compute_uv=False)[-1],
         lambda x: jnp.linalg.eigh(symmetric(x))[1],
-        lambda x: jax.nn.relu(x[0]) @ x[1],
-        lambda x: lax.cond(x[0, 0] > 0, jnp.abs, jnp.negative, x),
-        plain_autodiff(jnp.abs),
+        lambda x: lax.cond(x[0, 0] > 0, jnp.exp, jnp.negative, x),
     ],
 )
-def test_any_other_kink_leaves_the_problem_to_the_main_method(function):
+def test_any_other_kink_is_kept_under_a_guard(function):
+    program, problem, x = read(function)
+    assert program.has_guards
+    assert not program.kinks
+    np.testing.assert_allclose(program.run(problem, x, None, []).values, function(X).sum())
+
+
+@pytest.mark.parametrize("function", [lambda x: jax.nn.relu(x[0]) @ x[1], plain_autodiff(jnp.abs)])
+def test_a_network_or_a_supplied_oracle_is_left_to_the_main_method(function):
     assert read(function)[0] is None
 
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from kink_checks import envelope
 
 from jaxgoldstein._input.statement import state_problem
 from jaxgoldstein.oracles._kinks import bound
-from jaxgoldstein.oracles._kinks.program import envelope
 from jaxgoldstein.oracles._kinks.read import read_kinks
 
 DRAWS = 2000
@@ -86,7 +86,7 @@ def test_a_smoothed_kink_stays_within_its_width_of_the_original(name):
         given = list(
             zip(program.zeros(x), [1 / width + a for a in program.outer_zeros(x)], strict=True)
         )
-        return program.run(problem, x, lambda s, z, rest: envelope(s, z, *rest), given).values[0]
+        return program.run(problem, x, envelope, given).values[0]
 
     x, c = operands(np.float64)
     found, expected = (jax.jit(jax.vmap(f))(x, c) for f in (smoothed, function))

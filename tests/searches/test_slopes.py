@@ -17,7 +17,7 @@ RADIUS = 1e-4
 def bound_at(fun, x, slopes):
     """The bound on the shortest Goldstein subgradient, and the length of the slopes' gradient."""
     problem, x, _ = state_problem(fun, x, (), None, None, None, False).flatten()
-    program = read_kinks(problem, x)
+    program = read_kinks(problem, x, merge=False)  # so that a repeated kink can take two slopes
     slopes = [jnp.full(k.shape, s, float) for k, s in zip(program.kinks, slopes, strict=True)]
     lagrangian = bound.Lagrangian(program, problem, bound.Duals(slopes, jnp.ones(1)))
 

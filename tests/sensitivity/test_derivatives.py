@@ -232,8 +232,10 @@ def test_a_solve_that_is_not_differentiated_pays_nothing():
 
 
 def test_too_many_variables_for_witnesses():
+    median = jg.oracles.plain_autodiff(jnp.median)
+
     def value(c):
-        return jg.minimize(lambda x: half_square(x - c) + jnp.median(x), jnp.zeros(100_000)).fun
+        return jg.minimize(lambda x: half_square(x - c) + median(x), jnp.zeros(100_000)).fun
 
     with pytest.raises(ValueError, match="Above 1,000 variables"):
         jax.eval_shape(jax.grad(value), 1.0)

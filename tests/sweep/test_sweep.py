@@ -129,16 +129,17 @@ def test_one_state_can_start_every_lane_warm():
 
 
 def test_chunks_do_not_grow_with_the_number_of_lanes():
-    def plan(number, batch_size, size=3):
+    def plan(number, batch_size, size=3, **options):
         points = np.broadcast_to(0.0, (number, size))
-        lanes, _ = read_lanes(distance, np.zeros(size), (points,), (None, 0), {})
+        lanes, _ = read_lanes(distance, np.zeros(size), (points,), (None, 0), options)
         return _dispatch.make_plan(lanes, None, batch_size)
 
     assert plan(10**6, None) == plan(10**8, None)
     assert plan(10**6, 64) == plan(10**8, 64)
     assert plan(10**6, 64).capacity < 10**4
-    # A certificate in 1,000 variables holds two 1,002 × 1,000 arrays, which is 16 MB.
-    assert plan(10**6, None, size=1000).capacity == 1
+    # Witnesses in 1,000 variables fill two 1,002 × 1,000 arrays, which is 16 MB.
+    by_witnesses = jg.Method(jg.searches.bundle(), jg.accelerators.barrier_bfgs())
+    assert plan(10**6, None, size=1000, method=by_witnesses).capacity == 1
 
 
 @pytest.mark.parametrize(

@@ -26,16 +26,17 @@ from jaxgoldstein._output.result import Result
 from jaxgoldstein.oracles import _descent
 from jaxgoldstein.oracles._kinks import bound
 from jaxgoldstein.oracles._kinks.bound import Duals, Lagrangian, Proof
-from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.oracles._kinks.read import program_with
 
 NUM_STEPS = 48  # downhill
 MAX_AXES = 256  # variables that are then moved one at a time
 
 
 def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | None) -> Verification:
-    stated, program = claim.certificate, read_kinks(problem, x)
-    kinks, (ineq, eq, lower, upper) = stated.kinks, claim.multipliers
-    if program is None or kinks is None or kinks.slopes.shape != (program.num_slopes,):
+    stated, (ineq, eq, lower, upper) = claim.certificate, claim.multipliers
+    kinks = stated.kinks
+    program = None if kinks is None else program_with(kinks.slopes.size, problem, x)
+    if program is None or kinks is None or kinks.slopes.ndim != 1:
         return misshapen(x)
     # The bound holds only for slopes from each kink's own set, so the nearest such are used.
     given = program.split(kinks.slopes)
@@ -51,7 +52,8 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | Non
         norm(bound.with_bounds(here.gradient, forces)),
         bound.negative_curvature(product, x),
     )
-    figures = (stated.delta, stated.eps, kinks.radius, length, found.gap + slack, curvature)
+    gap = found.gap + slack * kinks.radius / stated.delta
+    figures = (stated.delta, stated.eps, kinks.radius, length, gap, curvature)
     derived = certify_by_slopes(
         problem, x, here.values, Proof(duals, forces, found.steepness, *figures), stated
     )
@@ -72,7 +74,7 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | Non
         **point,
         "weights": signs,
         "radius": is_resolved & (kinks.radius <= stated.delta) & jnp.isfinite(stated.delta),
-        "active": slack <= stated.eps * kinks.radius,
+        "active": slack <= stated.eps * stated.delta,
         "gradients": agree(length, kinks.length, room),
         "stationary": (derived.kkt_residual <= stated.eps) & jnp.isfinite(stated.eps),
         "descent": ~tried.is_refuted,

@@ -40,6 +40,9 @@ class Hint(NamedTuple):
     duals: Duals
     gradient: Array  # (n,) a subgradient of f near x, which gives ε its scale
     x: Array  # (n,) the point to which the duals belong
+    value: Array  # of f, there
+    start: Array  # (n,) where the accelerator began
+    balance: Array  # the most ‖extent·ζ‖ that is small beside the forces that cancel in it
 
 
 class Reading(NamedTuple):
@@ -69,7 +72,7 @@ class Proof(NamedTuple):
     eps: Array
     radius: Array
     length: Array
-    gap: Array  # with the cost of the constraints' slack
+    gap: Array  # with the cost of the constraints' slack, times radius/delta
     curvature: Array
 
     def residual(self) -> Array:
@@ -88,6 +91,13 @@ class Lagrangian(NamedTuple):
         run = self.program.run(self.problem, x, _with_slopes, given)
         # A constraint without a multiplier may be infinite.
         return jnp.sum(jnp.where(self.duals.weights != 0, self.duals.weights * run.values, 0)), run
+
+    def is_clear(self) -> Array:
+        """Whether every kink takes the slope of a smooth piece."""
+        is_clear = jnp.ones((), bool)
+        for kinks, s in zip(self.program.kinks, self.duals.slopes, strict=True):
+            is_clear &= jnp.all(kinks.apply(kinks.slopes.is_exact, s))
+        return is_clear
 
     def read(self, x: Array) -> Reading:
         derive = jax.grad(self.weighted, (0, 1), has_aux=True)
@@ -113,8 +123,8 @@ class Lagrangian(NamedTuple):
             step = jnp.clip(step, 0.999 * (lower - x), 0.999 * (upper - x))
         there = self.read(self.problem.clip(x + step))
         steady = jnp.ones((), bool)
-        for before, after in zip(here.guards, there.guards, strict=True):
-            steady &= jnp.all(jnp.abs(after - before) <= jnp.abs(before) / 2)
+        for site, old, new in zip(self.program.guards, here.guards, there.guards, strict=True):
+            steady &= jnp.all(new == old if site.is_choice else abs(new - old) <= abs(old) / 2)
         gap = jnp.where(steady, _payment(here, there), jnp.inf)
         steepness = jnp.abs(there.values - here.values) / (REACH * radius)
         return Probed(jnp.maximum(found.gap, gap), jnp.fmax(found.steepness, steepness))
@@ -173,9 +183,7 @@ def negative_curvature(product: Callable[[Array], Array], x: Array) -> Array:
 def _with_slopes(slopes: Slopes, z: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
     """The kinks' true values, with the given slopes as their derivative. It reports the excess."""
     (s, offset), fixed = given, lax.stop_gradient(z)
-    value = slopes.value(fixed)
-    excess = jnp.maximum(value - slopes.total(s * fixed), 0)
-    return value + slopes.total(s * (z - fixed)) + offset, excess
+    return slopes.value(fixed) + slopes.total(s * (z - fixed)) + offset, slopes.excess(fixed, s)
 
 
 def _payment(here: Reading, there: Reading) -> Array:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._jax.control import varying_with
-from jaxgoldstein._jax.jaxprs import all_equations, open_jaxpr, scan_parts
+from jaxgoldstein._jax.jaxprs import all_equations, live_equations, open_jaxpr, scan_parts
 from jaxgoldstein.oracles._kinks.sites import Site
 from jaxgoldstein.oracles._kinks.slopes import Slopes, finite, with_derivative_of
 from jaxgoldstein.oracles._tape import Jumps, Step, Tape
+
+T = TypeVar("T")
 
 # (the set of slopes, z, what was given for the site) -> (the kinks' values, anything to report)
 StandIn = Callable[[Slopes, Array, Any], tuple[Array, Any]]
@@ -32,11 +34,13 @@ class Kinks(NamedTuple):
 
     slopes: Slopes
     is_switched: bool
+    where: str  # "file.py:12" in the user's code
+    is_direct: bool  # whether each z may be a line in one variable
     shape: tuple[int, ...]  # of z
     outer: tuple[int, ...]  # of κ(z)
     steps: int  # how many of their first axes count the steps of a `scan`
 
-    def apply(self, method: Callable[..., Array], *arrays: Array) -> Array:
+    def apply(self, method: Callable[..., T], *arrays: Any) -> T:
         """A method of `slopes`, at every step."""
         for _ in range(self.steps):
             method = jax.vmap(method)
@@ -58,16 +62,19 @@ class Program:
         )
         self.widest = max(sizes, default=1)  # the size of its largest array
         self.kinks = [
-            Kinks(site.slopes, site.is_switched, *found[name])
+            Kinks(site.slopes, site.is_switched, site.where, site.is_direct, *found[name])
             for name, site in self._sites.items()
             if site.slopes is not None
         ]
+        self.guards = [site for site in self._sites.values() if site.slopes is None]
+        # Whether a solution might lie on a kink that has no multiplier.
+        self.has_guards = not all(site.is_jump for site in self.guards)
 
     def run(self, problem: FlatProblem, x: Array, stand_in: StandIn, given: Sequence[Any]) -> Pass:
         names = [name for name, site in self._sites.items() if site.slopes is not None]
         visit = _Visit(self, stand_in, x.dtype, dict(zip(names, given, strict=True)))
         (values,) = visit.run(self._jaxpr, [*problem.parameters, x])
-        guards = [visit.reports[name] for name in self._sites if name not in names]
+        guards = [visit.reports[site.name] for site in self.guards]
         return Pass(values, [visit.reports[name] for name in names], guards)
 
     def site_of(self, equation: Any) -> Site | None:
@@ -97,7 +104,7 @@ class Program:
 
     def _sites_in(self, jaxpr: Any, lengths: tuple[int, ...] = ()) -> list[tuple[str, Any]]:
         found = []
-        for equation in open_jaxpr(jaxpr)[0].eqns:
+        for equation, _ in live_equations(open_jaxpr(jaxpr)[0], None):
             if (site := self.site_of(equation)) is not None:
                 shapes = [lengths + v.aval.shape for v in (*equation.invars, *equation.outvars)]
                 found.append((site.name, (*shapes, len(lengths))))
@@ -127,9 +134,9 @@ class _Visit:
         return self._scan if has_sites else None
 
     def _at_site(self, site: Site, tape: Tape, step: Step) -> list[Any]:
-        (z,) = step.inputs
+        z = step.inputs[0]
         if site.slopes is None:
-            self.reports[site.name] = lax.stop_gradient(z).astype(self.dtype)
+            self.reports[site.name] = lax.stop_gradient(jnp.asarray(step.inputs[1]))
             return [z]
         slopes, given, wide = site.slopes, self.given[site.name], z.astype(self.dtype)
         value, self.reports[site.name] = self.stand_in(slopes, finite(wide), given)
@@ -152,35 +159,3 @@ class _Visit:
         final, (stacked, reports) = lax.scan(advance, list(carry), (list(slices), given), **options)
         self.reports |= reports
         return [*final, *stacked]
-
-
-def envelope(
-    slopes: Slopes, z: Array, multiplier: Array, stiffness: Array, blur: Array | None = None
-) -> tuple[Array, Array]:
-    """The smooth stand-in max of ⟨s, z⟩ − ‖s − y‖²/2c, and its slope s = project(y + cz).
-
-    `blur` changes the second derivative alone. Where the projection has cut off a distance d, the
-    slope still gets the share blur/(blur + d²) of a change.
-    """
-    w = multiplier + slopes.spread(stiffness) * z
-    s = slopes.project(w)
-    value = slopes.total(s * z) - slopes.total((s - multiplier) ** 2) / (2 * stiffness)
-    if blur is not None:
-        cut, blur = lax.stop_gradient(slopes.cut_off(w, s)), slopes.spread(blur)
-        share = jnp.where(cut > 0, blur / (blur + cut), 0)
-        if not slopes.axes:
-            # As one factor, it makes a product with the Hessian several times cheaper.
-            s, share = lax.stop_gradient(s), jnp.where(cut > 0, share, 1)
-        s += share * slopes.spread(stiffness) * (z - lax.stop_gradient(z))
-    return _with_slope(slopes, value, z, s), s
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slope(slopes: Slopes, value: Array, z: Array, s: Array) -> Array:
-    """`value`, whose derivative in z is s. JAX could not tell that s's own change drops out."""
-    return value
-
-
-@_with_slope.defjvp
-def _along_slope(slopes: Slopes, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _with_slope(slopes, *primals), slopes.total(primals[2] * tangents[1])

@@ -1,6 +1,6 @@
 """Finds extremes, and sums of the largest or smallest entries, eigenvalues or singular values.
 
-A sorted array is opaque by itself. It is followed through slices until it is summed or only one
+A sorted array is only guarded. It is followed through slices until it is summed or only one
 extreme entry is left.
 """
 
@@ -9,15 +9,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxgoldstein.oracles._kinks.sites import Ranking, Reader, Value, derived, opaque, smooth
+from jaxgoldstein.oracles._kinks.sites import Ranking, Reader, Value, derived, smooth
 from jaxgoldstein.oracles._kinks.slopes import Eigenvalues, Largest, SingularValues
 from jaxgoldstein.oracles._tape import Step, is_real
 
 
-def sort(reader: Reader, step: Step) -> list[Any]:
-    """`sort`, `top_k`, `eigh` or `svd`."""
-    a, outputs = step.inputs[0], opaque(reader, step)
+def sort(reader: Reader, step: Step, outputs: list[Any]) -> list[Any]:
+    """The `outputs` of `sort`, `top_k`, `eigh` or `svd`, with their ranks."""
+    a = step.inputs[0]
     if len(step.inputs) > 1 or not is_real(a.value) or not a.value.size:
         return outputs
     shape, last = a.value.shape, a.value.ndim - 1
@@ -81,10 +82,30 @@ def extreme(reader: Reader, step: Step) -> list[Any]:
         a = _sum_of(reader, ranking._replace(ranks=np.array([rank]))) or a
     z = jnp.moveaxis(a.value, axes, range(len(axes)))
     z = z.reshape(math.prod(z.shape[: len(axes)]), *z.shape[len(axes) :])
+    return [_best(reader, z, a, sign)]
+
+
+def pool(reader: Reader, step: Step) -> list[Any]:
+    """The extreme of each window."""
+    (a,), params, out = step.inputs, step.params, step.eqn.outvars[0].aval
+    sign = 1 if step.name == "reduce_window_max" else -1
+    if not is_real(a.value) or not out.size:
+        return smooth(reader, step)
+    gaps = zip(params["padding"], params["base_dilation"], strict=True)
+    z = lax.pad(a.value, np.array(-sign * np.inf, out.dtype), [(*p, d - 1) for p, d in gaps])[None]
+    windows = (params[f"window_{name}"] for name in ("dimensions", "dilation", "strides"))
+    for axis, (size, width, gap, stride) in enumerate(zip(out.shape, *windows, strict=True), 1):
+        starts, span = range(0, width * gap, gap), (size - 1) * stride + 1
+        z = jnp.concatenate([lax.slice_in_dim(z, i, i + span, stride, axis) for i in starts])
+    return [_best(reader, z, a, sign)]
+
+
+def _best(reader: Reader, z: Array, source: Value, sign: int) -> Value:
+    """The maximum along the first axis, or with the sign −1 the minimum."""
     if len(z) == 1:
-        return [derived(z[0], [a])]
-    kink = reader.mark(Largest(1), sign * z, [a])
-    return [derived(sign * kink.value, [kink])]
+        return derived(z[0], [source])
+    kink = reader.mark(Largest(1), sign * z, [source])
+    return derived(sign * kink.value, [kink])
 
 
 def _ranked(reader: Reader, out: Value, ranking: Ranking) -> Value:

@@ -25,10 +25,10 @@ def power(reader: Reader, step: Step) -> list[Any]:
         return smooth(reader, step._replace(inputs=[without_kink(reader, a), *step.inputs[1:]]))
     if exponent is not None and exponent < 0:
         return smooth(reader, step)
-    z = _components(reader, a, MAX_DEPTH) if exponent == 0.5 else None
+    z = _components(reader, a, MAX_DEPTH) if exponent == 0.5 and not reader.only_guards else None
     if z is not None and z.value.size and a.value.shape == step.eqn.outvars[0].aval.shape:
         return [reader.mark(Ball(), z.value, [z])]
-    guarded = reader.mark(None, a.value, [a])
+    guarded = reader.guard(a.value, a.value, [a])
     return smooth(reader, step._replace(inputs=[guarded, *step.inputs[1:]]))
 
 

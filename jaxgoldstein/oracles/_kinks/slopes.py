@@ -16,6 +16,7 @@ from jaxgoldstein._core.arrays import count, huge, positive_or_one, roundoff
 from jaxgoldstein._jax.control import varying_with, while_loop
 
 MAX_SHIFTS = 100  # each halves the interval or is Newton's, so this is past any float's digits
+UNIT_ULPS = 4  # to take such a slope for a unit vector moves ζ by no more than its own rounding
 
 _product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -49,6 +50,14 @@ class Slopes(abc.ABC):
     def project(self, w: Array) -> Array:
         """The nearest slope. It has a first derivative."""
 
+    def excess(self, z: Array, s: Array) -> Array:
+        """κ(z) − ⟨s, z⟩."""
+        return jnp.maximum(self.value(z) - self.total(s * z), 0)
+
+    def is_exact(self, s: Array) -> Array | bool:
+        """Whether s is the slope of a smooth piece, on which `excess` has no rounding error."""
+        return False
+
     def cut_off(self, w: Array, s: Array) -> Array:
         """How far, squared, w must move for its projection s to gain a degree of freedom."""
         return self.spread(self.total((w - s) ** 2))
@@ -79,6 +88,9 @@ class Interval(Slopes):
     def project(self, w: Array) -> Array:
         return _clip(w, self.low)
 
+    def is_exact(self, s: Array) -> Array:
+        return (s == self.low) | (s == 1)
+
 
 @dataclasses.dataclass(frozen=True)
 class Ball(Slopes):
@@ -95,6 +107,15 @@ class Ball(Slopes):
     def project(self, w: Array) -> Array:
         length = self.value(w)
         return w / self.spread(jnp.where(length > 1, length, 1))
+
+    def excess(self, z: Array, s: Array) -> Array:
+        """For a unit s it is ‖z‖·‖s − z/‖z‖‖²/2, in which nothing cancels."""
+        length = self.value(z)
+        turn = self.total((s - z / self.spread(positive_or_one(length))) ** 2)
+        return jnp.where(self.is_exact(s), length * turn / 2, super().excess(z, s))
+
+    def is_exact(self, s: Array) -> Array:
+        return jnp.abs(self.total(s * s) - 1) <= UNIT_ULPS * roundoff(s)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,7 +23,7 @@ from jaxgoldstein.oracles._tape import Node, Rule, Step
 
 class Kink(NamedTuple):
     derive: Rule  # gives the one-sided derivative
-    read: Callable[..., Any] | None  # gives it a multiplier or a guard; None if it takes neither
+    read: Callable[..., Any] | None  # gives it a multiplier or a guard of its own kind
 
 
 def _each(names: str, derive: Rule, read: Any = None) -> dict[str, Kink]:
@@ -35,10 +35,10 @@ KINKS = {
     **_each("max min", extrema.pairwise, pieces.pairwise),
     **_each("clamp", extrema.clamp, pieces.clamp),
     **_each("reduce_max reduce_min", extrema.reduce, rankings.extreme),
-    **_each("sort", ranking.sort, rankings.sort),
-    **_each("top_k", ranking.top_k, rankings.sort),
-    **_each("eigh", spectra.eigh, rankings.sort),
-    **_each("svd", spectra.svd, rankings.sort),
+    **_each("sort", ranking.sort),
+    **_each("top_k", ranking.top_k),
+    **_each("eigh", spectra.eigh),
+    **_each("svd", spectra.svd),
     **_each("sqrt cbrt pow", norms.root, roots.power),
     **_each("gt ge lt le eq ne", jumps.compare, pieces.switch),
     **_each("sign", jumps.sign, pieces.switch),
@@ -47,13 +47,16 @@ KINKS = {
     **_each("argmax argmin", jumps.arg_extreme),
     **_each("rem", jumps.remainder),
     **_each("cummax cummin", ranking.running),
-    **_each("reduce_window_max reduce_window_min", ranking.pool),
+    **_each("reduce_window_max reduce_window_min", ranking.pool, rankings.pool),
     **_each("scatter-max scatter-min", ranking.scatter_extreme),
 }
 
 # JAX's own derivative is right for these. Any primitive that is not listed may have a kink.
 _LEFT_TO_JAX = """and cholesky complex conj cumlogsumexp cumprod fft imag lu
-    lu_pivots_to_permutation not or real reduce_and reduce_or reduce_prod triangular_solve"""
+    lu_pivots_to_permutation not or real reduce_and reduce_or reduce_prod triangular_solve
+    bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_sort_indices bcoo_sum_duplicates
+    bcoo_todense bcoo_transpose bcsr_dot_general bcsr_extract bcsr_todense todense
+    mesh_cast regularized_incomplete_beta reshard scatter-mul scatter-sub tridiagonal_solve zeta"""
 SMOOTH = frozenset([*elementwise.RULES, *linear.RULES, *_LEFT_TO_JAX.split()]).difference(KINKS)
 
 _RULES = {

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.accuracy import allowance
+from jaxgoldstein._core.accuracy import allowance, has_run_away
 from jaxgoldstein._core.arrays import (
     count,
     default_tolerance,
@@ -36,6 +36,7 @@ from jaxgoldstein.searches._base import Outcome, Request, Search, Verdict, first
 
 MAX_LAG = 1e-2  # of a variable's size. So far, L is taken for a quadratic.
 ROOM = 1e-3  # of x's size: the most radius that is spent on a smaller ε
+CLEAR_POWER = 0.75  # of the rounding unit: the radius, in x's size, where x lies on no kink
 NUM_ATTEMPTS = 6  # to refute the certificate
 LAST_EVAL = 1 + NUM_PROBES + NUM_ATTEMPTS
 
@@ -49,7 +50,7 @@ class SlopesState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SlopeSearch(Search[Proof]):
-    program: Program
+    program: Program = None  # type: ignore[assignment]  # until the solve has read the functions
 
     name = "slopes"
     supports_equalities = True
@@ -87,8 +88,9 @@ class SlopeSearch(Search[Proof]):
     ) -> SlopesState:
         x, lagrangian = request.x, Lagrangian(self.program, problem, request.hint.duals)
         here, product = lagrangian.read_with_curvature(x)
-        proof, promising = _first_look(problem, request, here, product)
+        proof, promising = _first_look(lagrangian, request, here, product)
         promising &= is_same(here.values, request.values, request.scales)
+        promising &= ~has_run_away(problem, request.scales, request.hint.start, x)
         forces = bound.with_bounds(jnp.zeros_like(x), proof.forces)
         claim = _descent.Claim(
             x, request.values, proof.duals.weights, forces, proof.radius, proof.eps
@@ -121,7 +123,9 @@ class SlopeSearch(Search[Proof]):
         slack = bound.slack_cost(problem, x, here.values, proof.duals.weights, proof.forces)
         proof = proof._replace(
             steepness=found.steepness,
-            gap=jnp.where(tried.is_refuted, jnp.inf, found.gap + slack),
+            gap=jnp.where(
+                tried.is_refuted, jnp.inf, found.gap + slack * proof.radius / proof.delta
+            ),
             curvature=curvature,
         )
         # A quarter of ε is left for the rounding of whoever checks it.
@@ -132,13 +136,10 @@ class SlopeSearch(Search[Proof]):
 
 
 def _first_look(
-    problem: FlatProblem,
-    request: Request,
-    here: Reading,
-    product: Callable[[Array], Array],
+    lagrangian: Lagrangian, request: Request, here: Reading, product: Callable[[Array], Array]
 ) -> tuple[Proof, Array]:
     """The proof as far as x itself shows it, and whether that is good enough to go on."""
-    x, given, scales = request.x, request.tolerances, request.scales
+    problem, x, given, scales = lagrangian.problem, request.x, request.tolerances, request.scales
     duals, gradient = request.hint.duals, request.hint.gradient
     extent = scales.extent(x)
     size, shape = jnp.maximum(norm(x - scales.origin), jnp.max(extent)), extent / jnp.max(extent)
@@ -154,6 +155,9 @@ def _first_look(
     slopes = jnp.maximum(scales.slopes(x, request.values[0], gradient), floor)
     delta = relative_delta * size if given.delta is None else given.delta
     eps = relative_eps * slopes[0] if given.eps is None else given.eps
+    # A variable far from zero rounds too coarsely to lie on its kinks, so the ball must be wider.
+    blur = roundoff(x) * scales.offsets[0] * (given.eps is None)
+    delta = jnp.maximum(delta, blur / positive_or_one(eps)) if given.delta is None else delta
 
     forces = jnp.zeros(0, x.dtype)
     if problem.bounded:
@@ -166,9 +170,12 @@ def _first_look(
     excess = bound.unprobed(here).gap
     gap = excess + bound.slack_cost(problem, x, here.values, duals.weights, forces)
     force, curvature = scales.force(duals.weights), growth[1] * jnp.max(extent) / relative_delta
-    allowed = allowance(problem, scales, x, request.values[0], gradient, force, curvature)
-    # Rounding in x moves the gap by its own size times this.
-    rounding = 10 * roundoff(x) * jnp.maximum(norm(x), size)
+    # The multipliers' point is the better one, so rounding alone can give the iterate a lower f.
+    luck = jnp.where(jnp.any(lag != 0), jnp.maximum(request.hint.value - request.values[0], 0), 0)
+    allowed = allowance(problem, scales, x, request.values[0], gradient, force, curvature, luck)
+    # Rounding in x moves the gap by its own size times this. A spectrum's grows with its order.
+    orders = [k.shape[k.steps] for k in lagrangian.program.kinks if len(k.slopes.axes) > 1]
+    rounding = 10 * max(orders, default=1) * roundoff(x) * jnp.maximum(norm(x), size)
     if given.eps is None:
         # Beside a steep term, a smaller ε says more. It is as small as the ball has room for.
         least = jnp.maximum(
@@ -176,17 +183,23 @@ def _first_look(
         )
         finer = jnp.maximum(allowed.slope / jnp.min(extent), least)
         is_level = (norm(left) <= 0.6 * eps) & (norm(extent * left) <= allowed.newton_slope)
+        # Beside the forces of the kinks and constraints, or of the curvature.
+        balance = jnp.maximum(request.hint.balance, relative_delta * curvature)
+        is_level &= norm(extent * left) <= balance
         # Variables in small units must not hide behind large ones.
         is_level &= norm(shape * left) <= relative_eps * slopes[1]
         eps = jnp.where(jnp.isfinite(allowed.gap), jnp.minimum(eps, finer), eps)
         eps = jnp.maximum(eps, 2 * norm(zeta - left) + 2 * norm(left) * jnp.any(lag != 0))
     # The smallest ball that will do has the least curvature, and the fewest kinks that are concave.
     rounding *= jnp.maximum(slopes[0] / positive_or_one(eps), 1)
-    radius = jnp.minimum(jnp.maximum(8 * gap / positive_or_one(eps), rounding), delta)
-    delta, zero = radius if given.delta is None else delta, jnp.zeros_like(gap)
-    proof = Proof(
-        duals, forces, jnp.zeros_like(here.values), delta, eps, radius, norm(zeta), gap, zero
-    )
+    needed = jnp.minimum(jnp.maximum(8 * gap / positive_or_one(eps), rounding), delta)
+    delta, zero = needed if given.delta is None else delta, jnp.zeros_like(gap)
+    narrow = roundoff(x) ** CLEAR_POWER * jnp.max(jnp.maximum(jnp.abs(x), extent))
+    # Slack needs no ball of its own, and a kink that x is clear of has no excess to round.
+    rounding = jnp.where(lagrangian.is_clear(), jnp.minimum(narrow, rounding), rounding)
+    radius = jnp.minimum(jnp.maximum(8 * excess / positive_or_one(eps), rounding), needed)
+    figures = (delta, eps, radius, norm(zeta), excess + (gap - excess) * radius / delta, zero)
+    proof = Proof(duals, forces, jnp.zeros_like(here.values), *figures)
 
     promising = (proof.residual() <= 0.75 * eps) & (radius >= bound.least_radius(x))
     promising &= given.eps is not None or is_level
@@ -194,9 +207,8 @@ def _first_look(
     if given.delta is None:
         promising &= (gap <= allowed.gap) & (excess <= allowed.excess)
     if given.eps is None and given.delta is None:
-        promising &= gap <= relative_delta * relative_eps * slopes[1] * norm(extent) / jnp.sqrt(
-            jnp.mean(shape**2)
-        )
+        reach = jnp.max(extent) * x.size**0.5
+        promising &= gap <= jnp.maximum(relative_delta * relative_eps * slopes[1] * reach, blur)
     # Forces far above f's own come from constraints that cancel, and say nothing about f.
     strongest = jnp.max(jnp.abs(duals.weights * scales.rows)[1:], initial=0)
     promising &= default_tolerance(x) * strongest <= slopes[1] * jnp.max(extent)

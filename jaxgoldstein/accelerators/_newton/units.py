@@ -16,17 +16,18 @@ NUM_SAMPLES = 8
 SCATTER = 2.5  # so few samples cannot tell apart sizes that are within this factor
 
 
-class Units(NamedTuple):
+class Moves(NamedTuple):
     widths: list[Array]  # for each kink, the change in z for each unit of slope
     rows: Array  # (num_values,) the norms of the Jacobian's rows
     totals: Array  # (num_values,) the change when x is doubled, which is more for a long sum
     kink_offsets: list[Array]  # as `widths` and `rows`, for a move by the origin
     offsets: Array
+    is_flat: Array  # (num_values,) whether a row has no gradient, and so a borrowed size
 
 
 def measure(
     program: Program, problem: FlatProblem, x: Array, sizes: Array, origin: Array, seed: Array
-) -> Units:
+) -> Moves:
     def exact(slopes: Slopes, z: Array, _: None) -> tuple[Array, Array]:
         return slopes.value(z), z
 
@@ -61,10 +62,11 @@ def measure(
         varying_with((count(0), (zeros, zeros, zeros[1])), x),
     )[1]
     widths = [_evened(a) / k.slopes.radius for a, k in zip(squares, program.kinks, strict=True)]
-    groups = jnp.split(rows, [1, 1 + problem.num_ineq])
+    is_flat = rows == 0
+    groups = (rows[:1], problem.ineq_of(rows), problem.eq_of(rows))
     rows = jnp.concatenate([_evened(group) for group in groups])
-    offsets = jax.tree.map(lambda a: jnp.sqrt(_known(a) / NUM_SAMPLES), extra)
-    return Units(widths, rows, _known(totals), *offsets)
+    kink_offsets, offsets = jax.tree.map(lambda a: jnp.sqrt(_known(a) / NUM_SAMPLES), extra)
+    return Moves(widths, rows, _known(totals), kink_offsets, offsets, is_flat)
 
 
 def _known(sizes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Problems large enough for the default to give each kink a multiplier."""
+"""Newton's method under the outer loop, on problems whose answers are known."""
 
 import chex
 import jax
@@ -115,39 +115,57 @@ def test_a_warm_start_saves_evaluations(result):
     assert warm.num_evals < cold.num_evals
 
 
-def test_the_main_method_takes_over_without_losing_the_best_point():
+def test_variables_on_their_kinks_and_bounds_are_exactly_there(result):
+    is_held = (SOLUTION == 0) | (np.abs(SOLUTION) == 1)
+    np.testing.assert_array_equal(result.x[is_held], SOLUTION[is_held])
+
+
+def test_a_result_holds_no_table_of_witnesses(result):
+    assert result.certificate.points.shape == (1, SIZE)
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(result)) < 100 * result.x.nbytes
+
+
+def test_an_infeasible_problem_ends_soon_at_the_least_violation():
     infeasible = finish(solver((CENTRE, np.float64(-1)), max_evals=250))
-    assert not infeasible.success
-    assert not infeasible.certificate.kinks.used
-    np.testing.assert_allclose(infeasible.violation, 1, rtol=1e-3)
+    assert infeasible.status == Status.INFEASIBLE
+    np.testing.assert_allclose(infeasible.violation, 1, rtol=1e-5)
+    assert infeasible.message.startswith("x violates ineq by 1.")
 
 
+def in_disguise(x):
+    return jnp.sum((x - CENTRE[:60]) ** 2) / 2 + jnp.sign(x[:3]) @ x[:3]
+
+
+@pytest.mark.slow
 def test_an_eager_run_calls_the_main_method_only_if_it_must(monkeypatch):
     asked, advance = [], compiled.advance
     monkeypatch.setattr(
         compiled, "advance", lambda *a, legs: asked.append(legs) or advance(*a, legs=legs)
     )
-    assert finish(solver()).success
+
+    def fun(x, weight):
+        return jnp.sum((x - CENTRE[:60]) ** 2) / 2 + weight * jnp.sign(x[:3]) @ x[:3]
+
+    # Under a small weight, the solution is clear of the hidden kinks.
+    assert finish(jg.Solver(fun, jnp.asarray(CENTRE[:60]), (0.01,))).success
     assert asked == [Legs.FIRST]
 
-    stepper = solver((CENTRE, np.float64(-1)), max_evals=250)
+    stepper = jg.Solver(fun, jnp.asarray(CENTRE[:60]), (1.0,))
     states = [stepper.init()]
     while states[-1].status == Status.RUNNING:
         states.append(stepper.run(states[-1], 20))
     assert Legs.FALLBACK in asked
     assert np.max(np.diff([state.num_evals for state in states])) <= 21
+    assert np.all(np.diff([state.fun for state in states]) <= 0)
     chex.assert_trees_all_equal(states[-1][:6], stepper.run(states[0])[:6])
 
 
 @pytest.mark.slow
 def test_the_main_method_finishes_where_a_kink_is_in_disguise():
-    def fun(x):
-        return jnp.sum((x - CENTRE[:60]) ** 2) / 2 + jnp.sign(x[:3]) @ x[:3]
-
-    result = jg.minimize(fun, jnp.zeros(60))
+    result = jg.minimize(in_disguise, jnp.zeros(60))
     assert result.success
     assert not result.certificate.kinks.used
-    assert jax.jit(lambda result: jg.verify(result, fun))(result)
+    assert jax.jit(lambda result: jg.verify(result, in_disguise))(result)
     np.testing.assert_allclose(result.x, np.r_[shrunk(CENTRE[:3], 1), CENTRE[3:60]], atol=1e-5)
 
 

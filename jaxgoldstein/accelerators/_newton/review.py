@@ -1,0 +1,115 @@
+"""How near an iterate is to a certificate, and so when to stop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgoldstein._core import accuracy
+from jaxgoldstein._core.arrays import (
+    default_tolerance,
+    norm,
+    roundoff,
+    select,
+    tail,
+)
+from jaxgoldstein._core.problem import FlatProblem, loose_tolerances
+from jaxgoldstein.accelerators._newton import barrier, restoration, settings
+from jaxgoldstein.accelerators._newton.model import Reading
+from jaxgoldstein.accelerators._newton.state import NewtonState
+from jaxgoldstein.oracles._kinks.bound import with_bounds
+from jaxgoldstein.oracles._kinks.program import Program
+
+
+class Standing(NamedTuple):
+    """The first seven are in units of f."""
+
+    gap: Array
+    length: Array  # ‖sizes·ζ‖, the gain in sight if each variable moved by its size
+    misfit: Array  # what the constraints' residuals are worth
+    gap_goal: Array  # what a certificate allows
+    length_goal: Array
+    finest_gap: Array  # what is sought, since further digits are cheap
+    balance: Array  # the most length that can be told from the forces in play
+    violation: Array  # θ
+    num_terms: Array  # in the barrier
+    is_feasible: Array  # as the outer loop sees it, with room to spare
+    is_inside: Array  # of the inequalities
+
+
+def standing(
+    program: Program, problem: FlatProblem, state: NewtonState, reading: Reading, values: Array
+) -> Standing:
+    point, units, scales = state.point, state.units, state.proposal.scales
+    pairs, weights = barrier.pairs_of(problem, state, point), point.duals.weights
+    kinks = zip(reading.cotangents, reading.excesses, strict=True)
+    excess = sum((jnp.sum(jnp.abs(a) * e) for a, e in kinks), jnp.zeros_like(values[0]))
+    gap = jnp.sum(pairs.duals * pairs.slacks) + excess
+    zeta = with_bounds(reading.gradient, point.bound_duals)
+    length = norm(jnp.where(units.sizes > 0, units.sizes * zeta, 0))
+
+    residuals = barrier.residuals_of(problem, state, point, values)
+    theta = barrier.violation_of(state, residuals)
+    rounding = 4 * roundoff(values) * tail(scales.rows + scales.offsets, 1)
+    prices = jnp.abs(tail(weights, 1)) + restoration.prices_of(state)
+    misfit = jnp.sum(prices * jnp.maximum(jnp.abs(residuals) - rounding, 0))
+    usual = gap, length, misfit, *_goals(problem, state, reading, values, excess)
+
+    gap += restoration.gap(problem, state, barrier.levels_of(problem, state, values))
+    goal = default_tolerance(values) * units.natural * theta
+    length_goal = loose_tolerances(values)[1] * units.natural * jnp.minimum(theta**0.5, 1)
+    restoring = gap, length, 0 * misfit, goal, length_goal, goal, length_goal
+    is_inside = jnp.all(problem.ineq_of(values) < -scales.margins(problem))
+    is_met = jnp.all(jnp.abs(problem.eq_of(values)) <= scales.eq_tolerances(problem) / 2)
+    errors = select(state.is_restoring, restoring, usual)
+    num_terms = barrier.num_terms(program, problem, state)
+    return Standing._make((*errors, theta, num_terms, is_inside & is_met, is_inside))
+
+
+def _goals(
+    problem: FlatProblem, state: NewtonState, reading: Reading, values: Array, excess: Array
+) -> tuple[Array, ...]:
+    """What the search would ask of the gap and the length; the finest gap; and the balance."""
+    x, scales, unit = state.point.x, state.proposal.scales, state.units.objective
+    extent, (delta, eps) = scales.extent(x), loose_tolerances(x)
+    peak = jnp.max(extent)
+    plain, shaped = jnp.maximum(scales.slopes(x, values[0], state.gradient), delta * unit / peak)
+    size = jnp.maximum(norm(x - scales.origin), peak)
+    force = scales.force(state.point.duals.weights)
+    allowed = accuracy.allowance(problem, scales, x, values[0], state.gradient, force)
+    gap = delta * eps * jnp.minimum(plain * size, shaped * peak * x.size**0.5)
+    gap = jnp.minimum(gap, jnp.where(excess > allowed.excess, allowed.excess, allowed.gap))
+    length = jnp.minimum(eps * shaped * peak, allowed.newton_slope)
+    balance = jnp.full_like(unit, jnp.inf)
+    if reading.kinks:
+        # Far from the optimum, |f| and a steep kink's slope both dwarf a gradient that matters.
+        in_play = settings.BALANCE * (reading.in_play(state.units.widths) + force)
+        balance = jnp.maximum(in_play, roundoff(x) ** 0.75 * unit)
+        balance = jnp.where(jnp.isfinite(allowed.gap), balance, jnp.inf)
+        # The rest of f may be in play too, if it is curved. The search will see to that.
+        rest = settings.BALANCE * (problem.level(values[0]) - reading.height())
+        length = jnp.minimum(length, jnp.maximum(balance, rest) / 10)
+    finest = jnp.clip(allowed.rounding / 10, settings.EXTRA_ACCURACY * gap, gap / 5)
+    # Beside a steep term f may only seem to be 0, so the gap is then sought to rounding.
+    to_rounding = jnp.minimum(finest, jnp.maximum(allowed.excess, roundoff(x) * unit))
+    finest, aim = jnp.where(jnp.isfinite(allowed.gap), finest, to_rounding), state.progress.aim
+    return aim * gap, aim * length, aim * finest, balance
+
+
+def has_converged(state: NewtonState, now: Standing) -> Array:
+    """With digits to spare; or with enough, and no more to be had."""
+    idle = state.progress.idle
+    is_fine = (now.gap + now.misfit / 10 <= now.finest_gap) & (now.length <= now.length_goal / 10)
+    is_stuck = (idle >= settings.SECOND_OPINION) | (state.progress.failures > 0)
+    # A length that will not fall may be rounding, or lie in variables that their bounds hold.
+    is_level = (now.length <= now.length_goal / 2) | (idle >= 4 * settings.SECOND_OPINION)
+    is_enough = is_stuck & is_level & (now.gap <= now.gap_goal)
+    return (is_fine | is_enough) & ~state.progress.is_held_back
+
+
+def has_failed(state: NewtonState) -> Array:
+    progress = state.progress
+    is_spent = progress.iterations > settings.MAX_ITERATIONS
+    is_spent |= state.effort.products > settings.MAX_PRODUCTS
+    is_stuck = (progress.idle > settings.MAX_IDLE) | (progress.failures >= settings.MAX_FAILURES)
+    return is_spent | is_stuck | ~jnp.isfinite(progress.error)

@@ -1,0 +1,101 @@
+"""The constants of Newton's method. μ and damping are relative to `Units.natural`.
+
+WB stands for Wächter and Biegler. A power is of the rounding unit, so that it suits any precision.
+"""
+
+# Starting
+FIRST_BARRIER = 0.3  # μ, at which the barrier is about as strong as f
+FIRST_DEPTH = 0.01  # of a slack's size: how far inside its bounds x begins (WB's κ₁)
+FIRST_DAMPING = 1e-2
+WARM_BARRIER = 1e-3  # μ for a start that is taken to be within about 1% of the solution
+WARM_DEPTH = 1e-3
+MAX_RETURNS = 2  # to the outer loop's iterate, when the method ended at a worse point
+
+# The barrier parameter
+SLOWEST_CUT = 0.25  # the next gap is at most this share of the error (WB's κ_μ)
+FASTEST_CUT = 0.01
+CUT_POWER = 1.5  # the cut is the last fall in the error to this power (WB's θ_μ)
+LEAST_GAP = 0.1  # of the rest of the error. With less, steps would jam at the bounds.
+FASTEST_RISE = 10.0
+BLOCKED_STEP = 0.25  # a step towards feasibility that slacks cut shorter than this raises μ
+BLOCKED_RISE = 3.0
+MOST_BARRIER = 1.0
+LAST_CUT = 1e-5  # for the last step, which is to land on the active bounds and kinks
+EXTRA_ACCURACY = 1e-3  # of the gap that a certificate allows. Each digit costs under one step.
+BALANCE = 1e-2  # the most that the gradient may be of the forces that it is the balance of
+
+# Slacks and their multipliers
+LEAST_CENTRALITY = 0.1  # multiplier × slack stays within these multiples of μ (WB's κ_Σ)
+MOST_CENTRALITY = 1e4
+BARRIER_REACH = 10.0  # in a slack's sizes: where its barrier has faded out
+FAR = 1e6  # in its sizes: a slack beyond this is as good as infinite
+SPREAD = 1e3  # a variable so many times the typical one may be running away
+MARGIN_ULPS = 16  # of an inequality's terms: how far inside to aim
+SLACK_ULPS = 4  # of a variable: the barrier holds it at least this far from its bound
+
+# Constraints that leave no interior
+MULTIPLIER_REACH = 10.0  # a multiplier worth so many times f's scale has its inequality relaxed
+MAX_NEAR_MISSES = 3  # Newton's method would have got inside by then
+PROXIMAL = 1e-8  # an equality's compliance over μ. It limits a free multiplier to about 1e4.
+
+# Kinks
+WIDEST_SMOOTHING = 0.1  # of a kink's width
+LEAST_WEIGHT = 0.1  # of the mean in its array: no kink is smoothed as if it weighed less
+KINK_CENTRALITY = 0.3  # a slope's room is at least this share of what the central path gives
+CONCAVE_CURVATURE = 0.3  # a concave kink resists with this share of a convex one's curvature
+CLEAR_NORM = 100.0  # times its τ: a longer norm curves as its sign says
+CONCAVE_SMOOTHING = 0.01  # of a convex maximum's: it must still tell which entries are tied
+STIFFEST_POWER = 0.7  # the cap on a kink's curvature leaves the other terms 30% of the digits
+SPECTRAL_POWER = 0.25  # of μ: a spectrum has no barrier, so its smoothing must narrow slowly
+CLEAR_POWER = 0.45  # a z further than this from its kink, in widths, is clear of it
+
+# Newton's equations
+LEAST_DAMPING = 1e-5  # of the error, as in Levenberg and Marquardt's method
+DAMPING_DECAY = 0.1
+DAMPING_GROWTH = 8.0  # after a failed factor (WB's κ_w⁺)
+FAST_DAMPING_GROWTH = 30.0  # after three
+MAX_CORRECTIONS = 25
+ROUNDING_ULPS = 4  # added to a preconditioner's diagonal
+INNER_COMPLIANCE_POWER = 0.75  # the least compliance of a row in a factor, which loses those digits
+OUTER_COMPLIANCE_POWER = 0.875  # of one in a Schur complement, which loses none
+ESTIMATED_COMPLIANCE_POWER = 0.3  # of one that conjugate gradients must handle by themselves
+PIVOT_POWER = 0.375  # the least diagonal that a Schur complement may divide by
+FORCING = 0.1  # the share of a residual that conjugate gradients may leave
+MAX_PRODUCTS_IN_STEP = 2000
+MAX_FACTORED_PRODUCTS = 100  # with a good factor, more would only chase rounding
+REFINEMENT_RATE = 0.7  # refinement stops once a round leaves more than this share
+MAX_REFINEMENTS = 4
+
+# The line search
+TO_BOUNDARY = 0.995  # WB's τ
+PROJECTION = 8.0  # the first trial may be so many times longer than the slacks allow
+PROJECTION_CUT = 0.35
+PROJECTED_SLACK = 0.05  # the share of a slack that such a trial keeps
+LONGEST_STEP = 100.0  # in the variables' sizes
+STEP_GROWTH = 10.0  # but a step may always be so many times the last
+ARMIJO = 1e-4
+SWITCHING = 0.1  # θ alone can justify a step if it is worth this share of the predicted decrease
+FUNNEL = 10.0  # times the first θ
+SLACK_RESET = 0.5
+MAX_TRIALS = 20
+MERIT_ULPS = 10  # of the merit's terms
+HIDDEN_ROUNDING = 100  # how far the rounding of terms that cancel may exceed that of their sum
+OVERSHOOT_DAMPING = 0.3  # after two cuts, damping gets this share of the model's curvature
+OVERSHOOT_GROWTH = 3.0  # and grows at least this much
+FAILURE_DAMPING = 1000.0  # times more, after a search that found nothing
+
+# Restoration
+SHORT_STEP = 1e-2
+MAX_SHORT_STEPS = 8
+NEARER = 0.9  # θ has stalled if it does not fall to this share
+MAX_STALLS = 10
+DEAR = 100.0  # times f's scale: a violation that is worth more suggests that nothing is feasible
+RESTORED = 0.1  # restoration ends at this share of θ
+
+# Giving up
+SECOND_OPINION = 4  # after so many idle iterations the search is asked: the rest may be rounding
+MAX_IDLE = 100  # iterations that do not halve the error
+MAX_FAILURES = 5  # line searches in a row
+MAX_ITERATIONS = 2000
+MAX_PRODUCTS = 200_000
+AIM_CUT = 30.0  # how much more accuracy to seek when the search is not satisfied
