@@ -7,6 +7,7 @@ false_successes problems with planted answers, in search of a false certificate
 applications    a Neyman-Pearson classifier, and static output feedback
 large           eleven problems of 200 to 2,500 variables, beside Clarabel and PyGRANSO
 scale           up to a million variables, and across every threshold
+sparse          trajectories, fields, networks and quadratic programmes, beside Ipopt and Clarabel
 training        `fit`, beside dual ascent, CVXPY and Cooper
 sweeps          many solves at once
 batching        `vmap` beside `lax.map`, in each way that a solve can be batched

@@ -69,6 +69,26 @@ def isolated(function: Callable[..., T], *args: Any) -> tuple[T, float]:
         return pool.submit(_with_peak, function, *args).result()
 
 
+def capped(seconds: float, function: Callable[..., T], *args: Any) -> T | str:
+    """`function(*args)` in a new process, or a word for why it gave no answer in time."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_send, args=(sender, function, *args))
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(seconds) else "time cap"
+    except EOFError:  # the child has printed its traceback
+        return "error"
+    finally:
+        process.kill()
+        process.join()
+
+
+def _send(sender: Any, function: Callable[..., Any], *args: Any) -> None:
+    sender.send(function(*args))
+
+
 def _with_peak(function: Callable[..., T], *args: Any) -> tuple[T, float]:
     result = function(*args)
     unit = 1 if sys.platform == "darwin" else 1024

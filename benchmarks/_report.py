@@ -7,6 +7,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 from importlib import metadata
 from math import isnan, nan
+from typing import Any
 
 _RELATIONS = {"≥": operator.ge, "≤": operator.le, ">": operator.gt}
 
@@ -27,6 +28,22 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines) + "\n"
+
+
+def streamed(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
+    """Print a Markdown table, each row as soon as it is made, and return the rows."""
+    widths, made = [max(len(title), 10) for title in header], []
+
+    def show(cells: Iterable[str]) -> None:
+        print(f"| {' | '.join(map(str.ljust, cells, widths))} |", flush=True)
+
+    show(header)
+    show("-" * width for width in widths)
+    for row in rows:
+        made.append(row)
+        show(map(cell, row))
+    print()
+    return made
 
 
 def target(figure: str, measured: float, relation: str, limit: float) -> list[object]:

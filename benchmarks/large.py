@@ -31,12 +31,13 @@ class Solve(NamedTuple):
 
     @property
     def products(self) -> int:
-        """With the Hessian. A factorisation counts as the products that would cost as much."""
-        return int(self.result.state.workspace.get("scratch.lead.accelerator.newton.products", 0))
+        """With the Hessian, in conjugate gradients."""
+        entries = self.result.state.workspace
+        return sum(int(entries[name]) for name in entries if name.endswith("effort.products"))
 
 
-def solve(problem: Large) -> Solve:
-    jitted = jax.jit(partial(jg.minimize, problem.fun, **problem.constraints))
+def solve(problem: Large, **options: Any) -> Solve:
+    jitted = jax.jit(partial(jg.minimize, problem.fun, **problem.constraints, **options))
     compiled, compile_time = timed(lambda: jitted.lower(problem.x0).compile())
     result, seconds = timed(lambda: compiled(problem.x0))
     warm = warm_time(lambda: compiled(problem.x0)) if seconds < 2 else seconds
@@ -120,7 +121,7 @@ def main() -> None:
     goals = [
         target("feasible and within 1e-6 (%)", percentage(solved), "≥", 100),
         target("certified and verified (%)", percentage(verified), "≥", 90),
-        target("Clarabel's time over ours (geometric mean)", geometric_mean(ratios), "≥", 1),
+        target("Clarabel's time over ours (geometric mean)", geometric_mean(ratios), "≥", 4),
     ]
     print(targets(goals))
 

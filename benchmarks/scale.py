@@ -10,7 +10,7 @@ import numpy as np
 from ._large_problems import Large, image_denoising, l1_projection
 from ._measure import isolated
 from ._report import machine, table, target, targets
-from .large import solve
+from .large import by_clarabel, solve
 from .solvers import ours
 
 HEADER = ["status", "verified", "evals", "products", "compile (s)", "warm (s)"]
@@ -56,13 +56,20 @@ def growth() -> None:
 def image() -> None:
     figures, peak = isolated(row, partial(image_denoising, 0, 512))
     print(table(["total variation", *HEADER, "peak (GB)"], [["512 × 512", *figures, peak]]))
+    seconds, peak = isolated(_clarabel_on_image)
+    print(table(["total variation", "Clarabel (s)", "peak (GB)"], [["512 × 512", seconds, peak]]))
+    print(targets([target("time over Clarabel's", figures[-1] / seconds, "≤", 3)]))
+
+
+def _clarabel_on_image() -> float | None:
+    return by_clarabel(image_denoising(0, 512))[1]
 
 
 def thresholds() -> None:
-    """Sizes on both sides of the default's choices, and of those that the barrier method makes."""
-    sizes = [(n, 20) for n in (50, 51, 215, 216, 2048, 2049)] + [(216, m) for m in (4, 5, 5000)]
+    """Sizes on both sides of the default's choice of method, and of its choices of factor."""
+    sizes = [(12, 20), (13, 20), (2000, 20), (216, 5000)]
     builds = {f"Sharpe ratio, n = {n:,}, m = {m:,}": partial(sharpe_ratio, n, m) for n, m in sizes}
-    builds |= {f"ℓ₁ projection, n = {n:,}": partial(l1_projection, 0, n) for n in (50, 51, 1025)}
+    builds |= {f"ℓ₁ projection, n = {n:,}": partial(l1_projection, 0, n) for n in (12, 13, 32, 33)}
     print(table(["problem", *HEADER], [[name, *row(build)] for name, build in builds.items()]))
 
 
