@@ -17,7 +17,7 @@ from jaxgoldstein._adapters.scipy_constraints import (
     read_constraints,
 )
 from jaxgoldstein._adapters.scipy_functions import Function, OutOfCalls
-from jaxgoldstein._adapters.scipy_host import Host, float64
+from jaxgoldstein._adapters.scipy_host import Host, as_scipy_computes
 from jaxgoldstein._adapters.scipy_traced import traced_problem
 from jaxgoldstein._api.solver import Solver
 from jaxgoldstein._core.status import Status
@@ -56,7 +56,7 @@ def scipy_method(
     disp: bool = False,
     **unused: Any,
 ) -> Any:
-    """Pass this as `method=` to `scipy.optimize.minimize`. It always works in float64.
+    """Pass this as `method=` to `scipy.optimize.minimize`. It works in float64, on the CPU.
 
     A function's derivative comes from its `jac`; without one, from JAX if that can trace it and
     the trace agrees with the function; and otherwise from finite differences.
@@ -100,7 +100,7 @@ def scipy_method(
     stencil = _stencil(x0, box, delta)
     x0 = np.clip(x0, stencil.lower, stencil.upper)
 
-    with float64():
+    with as_scipy_computes():
         read = functools.partial(Function, x0=x0, stencil=stencil)
         limits = read_constraints(constraints, x0.size, read)
         domain = _kept_feasible(limits, x0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -209,7 +210,8 @@ class _Traced:
         if not jaxpr.outvars:
             raise TypeError("JAX cannot trace this function.")
         # As constants, the arrays that it reads would be folded, which can take minutes.
-        self._reads, self._last = jax.device_put(reads), (b"", None)
+        # They pass through NumPy, since one that is committed to a GPU would take the solve there.
+        self._reads, self._last = jax.device_put(jax.device_get(reads)), (b"", None)
 
         def vector(reads: list[jax.Array], x: jax.Array) -> jax.Array:
             return jax.core.eval_jaxpr(jaxpr, reads, x)[0]
@@ -219,7 +221,8 @@ class _Traced:
             value, _, pullback = linearize(lambda y: vector(reads, y), x, jnp.zeros_like(x))
             return value, jax.vmap(pullback)(jnp.eye(value.size, dtype=value.dtype))
 
-        self.vector = jax.tree_util.Partial(vector, self._reads)
+        # As a leaf, and not as the function of a `Partial`, it takes its compiled solve with it.
+        self.vector = jax.tree_util.Partial(operator.call, vector, self._reads)
         self._value_alone = jax.jit(vector)
         self._lowered = jax.jit(value_and_rows).lower(self._reads, x0)
 

@@ -22,10 +22,12 @@ _OPEN: dict[int, "Host"] = {}
 _TICKETS = itertools.count()
 
 
-def float64() -> contextlib.AbstractContextManager[Any]:
-    """Turns on 64-bit types for this thread, until the block ends."""
+@contextlib.contextmanager
+def as_scipy_computes() -> Iterator[None]:
+    """In float64 and on the CPU, for this thread, until the block ends."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved after JAX 0.7
-    return home.enable_x64(True)
+    with home.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
 
 
 class Host:
@@ -55,8 +57,8 @@ class Host:
         """A row for each function: its value, and then perhaps its gradient. NaN after an error."""
         if self.error is None and np.all(np.isfinite(x)):
             try:
-                # JAX may call from a thread of its own, which has neither setting.
-                with float64(), np.errstate(**self._numpy_settings):
+                # JAX may call from a thread of its own, which has none of these settings.
+                with as_scipy_computes(), np.errstate(**self._numpy_settings):
                     return self._table(x, with_rows)
             except BaseException as error:  # JAX would bury it in an error of its own.
                 self.error = error

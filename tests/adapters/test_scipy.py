@@ -484,3 +484,29 @@ def test_a_large_problem_in_jax_gets_a_multiplier_for_each_kink():
     assert result.nfev > 10
     np.testing.assert_allclose(result.x, shrunk, atol=1e-5)
     np.testing.assert_allclose(np.concatenate(result.v), [0.5, 0], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_it_runs_on_the_cpu_whatever_the_default_device():
+    """A second CPU device stands for a GPU. JAX fixes its devices at start-up."""
+    script = """
+import jax, jax.numpy as jnp, numpy as np, scipy.optimize
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxgoldstein as jg
+
+first, second = jax.devices("cpu")
+jax.config.update("jax_default_device", second)
+centre, seen = jax.device_put(jnp.array([1.0, -2.0]), second), set()
+
+def fun(x):
+    return jnp.abs(x - centre).sum()
+
+def look(x):
+    seen.update(jnp.zeros(1).devices())
+
+result = scipy.optimize.minimize(fun, np.zeros(2), method=jg.scipy_method, callback=look)
+assert result.success and np.allclose(result.x, [1, -2], atol=1e-6), result
+assert seen == {first}, seen
+assert jnp.zeros(1).devices() == {second}
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
