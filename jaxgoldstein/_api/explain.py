@@ -8,6 +8,7 @@ import jax
 
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._input.statement import Statement, standard_promotion, state_problem
+from jaxgoldstein._jax import kernels
 from jaxgoldstein._loop.method import MAX_SMALL_SIZE, Method, as_method, chosen
 from jaxgoldstein.accelerators._newton.accelerator import Newton
 from jaxgoldstein.accelerators._newton.linear import plan_for
@@ -76,6 +77,8 @@ def explain(
 
     with standard_promotion():
         jax.eval_shape(examine, statement)
+    if jax.default_backend() == "cpu" and (reason := kernels.why_not()):
+        sections["kernels"] = [f"off, which slows small solves, since {reason}"]
     lines = [
         (heading if number == 0 else "").ljust(_INDENT) + line
         for heading, items in sections.items()

@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 
 import jaxgoldstein as jg
+from jaxgoldstein._jax.kernels import call
 
 NEWTON = jg.Method(jg.searches.slopes(), jg.accelerators.newton())
 
@@ -108,3 +110,12 @@ def test_newtons_method_serves_the_bundle_search_too():
     assert result.success
     np.testing.assert_allclose(result.x, [2, 0, 0, -8, 0, 0.7], atol=1e-5)
     assert jg.verify(result, lasso, (CENTRE,)).ok
+
+
+def test_explain_says_when_kernels_are_off_for_an_untried_release(monkeypatch):
+    monkeypatch.delenv("JAXGOLDSTEIN_KERNELS", raising=False)
+    monkeypatch.setattr(call, "TRIED_VERSIONS", {jax.__version__, jaxlib.__version__})
+    assert "not been tried" not in jg.explain(jnp.sum, jnp.zeros(3))
+    monkeypatch.setattr(call, "TRIED_VERSIONS", set())
+    is_said = "have not been tried on JAX" in jg.explain(jnp.sum, jnp.zeros(3))
+    assert is_said == (jax.default_backend() == "cpu")

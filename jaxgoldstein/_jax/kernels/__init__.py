@@ -4,7 +4,7 @@ Otherwise every operation in a loop is compiled and dispatched on its own, which
 costs several times the arithmetic. XLA does this by itself only for far smaller loops.
 """
 
-from jaxgoldstein._jax.kernels.call import is_available, with_kernels
+from jaxgoldstein._jax.kernels.call import is_available, why_not, with_kernels
 from jaxgoldstein._jax.kernels.fit import MAX_ENTRIES
 
-__all__ = ["MAX_ENTRIES", "is_available", "with_kernels"]
+__all__ = ["MAX_ENTRIES", "is_available", "why_not", "with_kernels"]

@@ -21,14 +21,21 @@ def with_kernels(jaxpr: Any, cuts_frames: bool) -> Any:
 
 
 def is_available() -> bool:
-    mesh = jax.sharding.get_abstract_mesh()
-    # Across devices, the compiler may put a collective inside a kernel.
-    is_local = mesh.are_all_axes_manual or jax.device_count() == 1
-    return _is_wanted() and jax.default_backend() == "cpu" and is_local and bool(find_marker())
+    return not why_not()
 
 
-def _is_wanted() -> bool:
+def why_not() -> str:
+    """What keeps kernels off, in words; empty if they are on."""
     setting = os.environ.get(SWITCH, "")
     if setting not in ("", "0", "1"):
         raise ValueError(f"{SWITCH} must be 0 (off), 1 (on) or unset, not {setting!r}.")
-    return setting == "1" if setting else {jax.__version__, jaxlib.__version__} <= TRIED_VERSIONS
+    if setting == "0":
+        return f"{SWITCH} is 0"
+    if jax.default_backend() != "cpu":
+        return "they are for CPUs"
+    if not setting and (untried := {jax.__version__, jaxlib.__version__} - TRIED_VERSIONS):
+        return f"they have not been tried on JAX {max(untried)}; set {SWITCH}=1 to use them anyway"
+    # Across devices, the compiler may put a collective inside a kernel.
+    if jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual:
+        return "there are several devices"
+    return "" if find_marker() else "this release of JAX has no way to mark them"
