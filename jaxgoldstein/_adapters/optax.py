@@ -26,6 +26,7 @@ from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.options import Options
 from jaxgoldstein._input.statement import Statement, standard_promotion
+from jaxgoldstein._jax.caches import OwnedJit
 from jaxgoldstein._jax.control import cond, varying_with, while_loop
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._output.state import NamelessState, State
@@ -176,7 +177,7 @@ def _flatten(params: Any) -> tuple[Array, Callable[[Array], Any]]:
     return lax.convert_element_type(x, x.dtype), unravel
 
 
-@jax.jit
+@OwnedJit
 def _update(
     statement: Statement, options: Options, state: GoldsteinState, x: Array
 ) -> tuple[Array, GoldsteinState]:

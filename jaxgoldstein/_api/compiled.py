@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jaxgoldstein._input.flatten import is_interval
 from jaxgoldstein._input.options import MAX_COUNT, Options, check_memory
 from jaxgoldstein._input.statement import Outputs, Statement
 from jaxgoldstein._jax.batching import as_lane
+from jaxgoldstein._jax.control import cond
+from jaxgoldstein._jax.late import Late
 from jaxgoldstein._loop import recording, relay
 from jaxgoldstein._loop.method import chosen, supports_equalities
 from jaxgoldstein._loop.relay import Legs
@@ -25,17 +27,28 @@ from jaxgoldstein._output import storage
 from jaxgoldstein._output.findings import Findings, final_status, findings_of
 from jaxgoldstein._output.result import Multipliers, Result
 from jaxgoldstein._output.state import State, is_known
+from jaxgoldstein._output.workspace import Workspace
 from jaxgoldstein._sensitivity import with_derivatives
 from jaxgoldstein.oracles._kinks.read import Read, read
 
 T = TypeVar("T")
 
 
+PAUSES, ENDS, HANDS_OVER = range(3)  # how a piece of a solve stops
+
+
+class _Piece(NamedTuple):
+    is_first: Array
+    evals: Array
+    steps: Array
+    last: Workspace  # of the piece before
+
+
 @quick_jit
 def begin(statement: Statement, options: Options, warm: State | None) -> State:
     problem, x, _ = _flatten(statement, options, warm)
     problem, options, x, warm = lax.stop_gradient((problem, options, x, warm))
-    task = _task(problem, options, x)
+    task = _task(problem, options, x, _read(problem, options, x))
     run = _begin(task, options, x, warm)
     # The search's tables are still constants, which XLA would take seconds to fold.
     run = jax.tree.map(lax.optimization_barrier, run)
@@ -53,12 +66,9 @@ def advance(
     problem, x, _ = _flatten(statement, options, (state, evals, steps))
 
     def work(problem: FlatProblem, options: Options, x: Array, state: State, *room: Any) -> Any:
-        task = _task(problem, options, x)
+        task = _task(problem, options, x, _read(problem, options, x))
         run, stored = _ready_to_run(task, *_open(task, options, x, state, "state"))
-        done = (run.num_evals, run.num_steps)
-        pauses = (a + jnp.minimum(count(b), MAX_COUNT - 1) for a, b in zip(done, room, strict=True))
-        limits = Limits(task.limits.max_evals, *pauses)
-        later = relay.iterate(task._replace(limits=limits), run, legs)
+        later = relay.iterate(_pausing(task, run, *room), run, legs)
         state = storage.store(task, later, _latest(task, later, run, stored))
         return state, relay.needs_fallback(later)
 
@@ -76,13 +86,12 @@ def solve(
     problem, x, outputs = _flatten(statement, options, (resume, warm))
 
     def work(problem: FlatProblem, options: Options, x: Array, resume: Any, warm: Any) -> Any:
-        task, stored = _task(problem, options, x), None
+        task, stored = _task(problem, options, x, _read(problem, options, x)), None
         if resume is None:
             run = _begin(task, options, x, warm)
         else:
             run, stored = _open(task, options, x, resume, "resume")
-            # The fallback is given the state that the first leg has just made.
-            run = run if legs == Legs.FALLBACK else _check_problem(problem, run, stored)
+            run = _check_problem(problem, run, stored, legs)
             if legs == Legs.NEITHER and not storage.are_current(task, run, stored):
                 return stored.scales, _report(task, run, stored, options.history), None
             run, stored = _ready_to_run(task, run, stored)
@@ -93,6 +102,54 @@ def solve(
 
     scales, flat, is_needed = _compiled(work, problem, options, x, resume, warm)
     return _unflatten(statement, outputs, with_derivatives(problem, x, scales, flat)), is_needed
+
+
+def solve_piece(
+    late: Late,
+    statement: Statement,
+    options: Options,
+    resume: State | None,
+    warm: State | None,
+    limits: Array,
+    legs: Legs,
+) -> tuple[Result, Array]:
+    """A part of `solve`; and how it stopped, after how many evaluations. It has no derivative.
+
+    `limits` are the first three fields of a `_Piece`, and the late input is its last.
+    """
+    problem, x, outputs = _flatten(statement, options, (resume, warm))
+    found = _read(problem, options, x)
+
+    def blank() -> tuple[Run, Workspace]:
+        task = _task(problem, options, x, found)
+        run = _begin(task, options, x, None)
+        return run, storage.store(task, run, findings_of(task, run)).workspace  # type: ignore[return-value]
+
+    like, shapes = jax.eval_shape(blank)
+
+    def work(problem: FlatProblem, options: Options, x: Array, *states: Any) -> Any:
+        (resume, warm, piece), task = states, _task(problem, options, x, found)
+        opened, stored, kept = like, None, None
+        if resume is not None:
+            opened, stored = _open(task, options, x, resume, "resume")
+            opened, kept = _ready_to_run(task, opened, stored)
+
+        def first() -> Run:
+            if stored is None:
+                return _begin(task, options, x, warm)
+            return _check_problem(problem, opened, stored, legs)
+
+        run = cond(piece.is_first != 0, first, lambda: storage.load_own(task, piece.last, like))
+        later = relay.iterate(_pausing(task, run, piece.evals, piece.steps), run, legs)
+        ending = count(jnp.where(later.status == Status.RUNNING, PAUSES, ENDS))
+        if legs == Legs.FIRST and (is_needed := relay.needs_fallback(later)) is not None:
+            ending = jnp.where(is_needed, HANDS_OVER, ending)
+        flat = _report(task, later, _latest(task, later, opened, kept), options.history)
+        return flat, jnp.stack([ending, later.num_evals - run.num_evals])
+
+    piece = _Piece(limits[0], limits[1], limits[2], late(shapes))
+    flat, figures = _compiled(work, problem, options, x, resume, warm, piece)
+    return _unflatten(statement, outputs, flat), figures
 
 
 def _compiled(work: Callable[..., T], problem: FlatProblem, options: Options, *others: Any) -> T:
@@ -117,12 +174,22 @@ def _flatten(
     return problem, x, outputs
 
 
-def _task(problem: FlatProblem, options: Options, x: Array) -> Task:
+def _read(problem: FlatProblem, options: Options, x: Array) -> Read:
+    return read(problem, x) if options.method.accelerator is not None else Read(None, [])
+
+
+def _task(problem: FlatProblem, options: Options, x: Array, found: Read) -> Task:
     never = count(MAX_COUNT + 2)
     limits = Limits(options.budget(problem.size), never, never)
-    found = read(problem, x) if options.method.accelerator is not None else Read(None, [])
     method, lead = chosen(options.method, problem.size, found)
     return Task(problem, method, options.tolerances_like(x), limits, lead, found.program)
+
+
+def _pausing(task: Task, run: Run, evals: Any, steps: Any) -> Task:
+    """The task, with a pause after so many more."""
+    pairs = ((run.num_evals, evals), (run.num_steps, steps))
+    pauses = (done + jnp.minimum(count(more), MAX_COUNT - 1) for done, more in pairs)
+    return task._replace(limits=Limits(task.limits.max_evals, *pauses))
 
 
 def _begin(task: Task, options: Options, x: Array, warm: State | None) -> Run:
@@ -156,8 +223,10 @@ def _ready_to_run(task: Task, run: Run, stored: Findings) -> tuple[Run, Findings
     return end_if(is_certified, Status.RUNNING, run), None
 
 
-def _check_problem(problem: FlatProblem, run: Run, stored: Findings) -> Run:
+def _check_problem(problem: FlatProblem, run: Run, stored: Findings, legs: Legs) -> Run:
     """Reject a state whose stored values are another problem's, and so is any certificate in it."""
+    if legs == Legs.FALLBACK:  # the first leg has just made it
+        return run
     x, values = run.best.x, run.best.values
     room = roundoff(x) ** 0.5 * (jnp.abs(values) + stored.scales.rows)
     differs = jnp.abs(problem.values(x) - values) > room + roundoff(x) ** 0.5 * (room == 0)

@@ -47,7 +47,7 @@ def confirmed_lanes(first: Statement, result: Result) -> Result:
 
 
 def _is_due(statement: Statement, x: list[Array]) -> bool:
-    is_new = hash(statement.skeleton) in UNCONFIRMED
+    is_new = hash(statement.skeleton.outline) in UNCONFIRMED
     return is_new and is_eager() and all(map(is_concrete, [*x, *statement.arrays]))
 
 
@@ -66,7 +66,7 @@ def _is_faithful(statement: Statement, x: list[Array], own: np.ndarray) -> bool:
 
 def _judged(statement: Statement, result: Result, is_faithful: bool) -> Result:
     if is_faithful:
-        UNCONFIRMED.discard(hash(statement.skeleton))
+        UNCONFIRMED.discard(hash(statement.skeleton.outline))
         return result
     return _with_status(result, Status.INVALID_INPUT)
 

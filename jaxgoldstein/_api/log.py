@@ -1,15 +1,17 @@
 """A line for each iteration. The solve pauses to print it, which leaves its path unchanged."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._api.solver import Solver
+from jaxgoldstein._api.plain import Watcher, is_plain, solve_plainly
+from jaxgoldstein._api.solver import Solver, first_state
 from jaxgoldstein._core.arrays import select
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import while_loop
-from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State
 from jaxgoldstein._output.workspace import Workspace
@@ -23,11 +25,28 @@ _NEWTON_PREFIXES = ("scratch.accelerator.newton.", "scratch.lead.accelerator.")
 Line = dict[str, Array]
 
 
-def solve_with_log(solver: Solver, resume: State | None, warm_start: State | None) -> Result:
-    # Taking a state's result checks that it belongs to this problem.
-    state = solver.init(warm_start) if resume is None else solver.result(resume).state
-    assert state is not None
-    show = (lambda f, *a: f(*jax.device_get(a))) if is_eager() else jax.debug.callback
+class _LogWatcher(Watcher):
+    def __init__(self) -> None:
+        self._lines, self._iteration = np.zeros((), int), 0  # the start gets no line
+
+    def limits(self, last: Workspace, evals: int) -> tuple[int, int]:
+        # Newton's iterations need not be steps, since they need not be feasible.
+        return min(evals, 1) if _newton_prefix(last) else evals, 1
+
+    def show(self, result: Result) -> None:
+        line = jax.device_get(_line(result.state))
+        is_new = line["iter"] != self._iteration
+        _print_line(is_new, self._lines, line)
+        self._lines, self._iteration = self._lines + is_new, line["iter"]
+
+
+def solve_with_log(
+    solver: Solver, resume: State | None, warm: State | None, seconds: float
+) -> Result:
+    if is_plain(solver, resume, warm):
+        result = solve_plainly(solver, resume, warm, seconds, _LogWatcher())
+        _print_end(*jax.device_get((result.status, result.fun, result.num_evals)))
+        return result
 
     def is_running(carry: tuple[State, Array]) -> Array:
         """A state that is resumed may go on though it had ended."""
@@ -36,32 +55,28 @@ def solve_with_log(solver: Solver, resume: State | None, warm_start: State | Non
 
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, lines = carry
-        # Newton's iterations need not be steps, since they need not be feasible.
-        later = solver.run(state, 1) if _newton_prefix(state) else solver.step(state)
+        later = solver.run(state, 1) if _newton_prefix(state.workspace) else solver.step(state)
         before, after = jax.lax.stop_gradient((_line(state), _line(later)))
         # Under `vmap` this also runs for lanes that have ended.
         is_new = is_running(carry) & ((after["iter"] != before["iter"]) | (lines == 0))
-        show(_print_line, is_new, lines, after)
+        jax.debug.callback(_print_line, is_new, lines, after)
         return select(is_running(carry), later, state), lines + is_new
 
-    carry = (state, jnp.zeros_like(state.num_evals))
-    if is_eager():
-        while is_running(carry):
-            carry = advance(carry)
-    else:
-        carry = while_loop(is_running, advance, carry)
-    result = solver.result(carry[0])
-    show(_print_end, *jax.lax.stop_gradient((result.status, result.fun, result.num_evals)))
+    state = first_state(solver, resume, warm)
+    state, _ = while_loop(is_running, advance, (state, jnp.zeros_like(state.num_evals)))
+    result = solver.result(state)
+    figures = jax.lax.stop_gradient((result.status, result.fun, result.num_evals))
+    jax.debug.callback(_print_end, *figures)
     return result
 
 
-def _newton_prefix(state: State) -> str | None:
-    return next((p for p in _NEWTON_PREFIXES if f"{p}progress.mu" in state.workspace), None)
+def _newton_prefix(entries: Any) -> str | None:
+    return next((p for p in _NEWTON_PREFIXES if f"{p}progress.mu" in entries), None)
 
 
 @jax.jit
 def _line(state: State) -> Line:
-    entries, prefix = state.workspace, _newton_prefix(state)
+    entries, prefix = state.workspace, _newton_prefix(state.workspace)
     assert isinstance(entries, Workspace)
     figures = (state.num_steps, state.num_evals, state.fun, entries["result.best.violation"])
     line = dict(zip(_WIDTHS, figures, strict=True))

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxgoldstein._api.log import solve_with_log
+from jaxgoldstein._api.plain import Watcher, is_plain, solve_plainly
 from jaxgoldstein._api.progress import read_progress, solve_with_bar
 from jaxgoldstein._api.solver import Solver, check_states, solve
+from jaxgoldstein._input.options import read_seconds
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State
@@ -26,6 +28,7 @@ def minimize(
     delta: Any = None,
     eps: Any = None,
     max_evals: Any = None,
+    max_seconds: float | None = None,
     key: jax.Array | None = None,
     gcq: Any = None,
     lipschitz: Any = None,
@@ -42,6 +45,9 @@ def minimize(
     and `shard_map`. As with `jit`, the functions are traced once, so pass whatever changes between
     calls through `args`.
 
+    Ctrl-C ends a plain call, one outside those transformations, with the best point so far and the
+    status `RUNNING`. If a function raises at a trial point, the error's `result` holds that point.
+
     Args:
         fun: `fun(x, *args)` returns a real scalar.
         x0: The start, any pytree of real arrays. It need not be feasible. The solve runs in its
@@ -57,6 +63,8 @@ def minimize(
             `gcq` bound `residual`.
         max_evals: The most points at which to evaluate the functions. By default 20,000 (50n for
             n from 400 to 1,024), and 200,000 for the paper's methods.
+        max_seconds: For a plain call, the time after which to return the best point so far, with
+            the status `RUNNING`. Compiling does not count.
         key: A JAX random key. None stands for a fixed one.
         gcq: σ of Theorem 2, for the paper's methods: the constraints' gradients near x are taken
             to keep their convex hull this far from zero.
@@ -64,8 +72,7 @@ def minimize(
             as the largest gradient norm seen.
         has_aux: Whether `fun` returns `(value, aux)`.
         history: True, or a number of entries, to record iterates from the whole run.
-        progress: Whether to show a tqdm bar. With it, Ctrl-C ends an eager solve and returns the
-            best point so far, with the status `RUNNING`.
+        progress: Whether to show a tqdm bar.
         verbose: Whether to print a line for each iteration.
         resume: The `state` of a result of this same problem, from which to go on. `max_evals`
             includes the evaluations that it has already made.
@@ -110,8 +117,16 @@ def minimize(
         raise TypeError(f"`verbose` must be True or False, not {verbose!r}.")
     if verbose and read_progress(progress):
         raise ValueError("Pass `progress=True` for a bar, or `verbose=True` for lines, not both.")
+    seconds, plainly = read_seconds(max_seconds), is_plain(solver, resume, warm_start)
+    if max_seconds is not None and not plainly:
+        raise ValueError(
+            "`max_seconds` needs a plain call in one process. Under `jit`, `vmap` or `grad` a "
+            "solve cannot look at a clock: use `max_evals` there."
+        )
     if verbose:
-        return solve_with_log(solver, resume, warm_start)
+        return solve_with_log(solver, resume, warm_start, seconds)
     if read_progress(progress):
-        return solve_with_bar(solver, resume, warm_start)
+        return solve_with_bar(solver, resume, warm_start, seconds)
+    if plainly:
+        return solve_plainly(solver, resume, warm_start, seconds, Watcher())
     return solve(solver, resume, warm_start)

@@ -2,11 +2,10 @@
 
 import contextlib
 import itertools
-import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -14,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._api.solver import Solver, budget_of
+from jaxgoldstein._api.plain import Watcher, is_plain, solve_plainly
+from jaxgoldstein._api.solver import Solver, budget_of, first_state
 from jaxgoldstein._core.arrays import count, select
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.options import MAX_COUNT
 from jaxgoldstein._jax.control import while_loop
-from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State
 
@@ -118,46 +117,28 @@ class _SolveBar:
         self._bar.close()
 
 
-def solve_with_bar(solver: Solver, resume: State | None, warm_start: State | None) -> Result:
-    # Taking a state's result checks that it belongs to this problem.
-    state = solver.init(warm_start) if resume is None else solver.result(resume).state
-    assert state is not None
-    budget = budget_of(solver)
-    return (_watch_eagerly if is_eager() else _watch_traced)(solver, state, budget)
+class _BarWatcher(Watcher):
+    seconds = SECONDS_BETWEEN_PAUSES
+    starts_slowly = True
+
+    def __init__(self, bar: _SolveBar) -> None:
+        self._bar = bar
+
+    def show(self, result: Result) -> None:
+        self._bar.show(*jax.device_get((result.status, result.num_evals, result.fun)))
 
 
-def _watch_eagerly(solver: Solver, state: State, budget: Array) -> Result:
-    with contextlib.closing(_SolveBar(budget)) as bar:
-        with contextlib.suppress(KeyboardInterrupt), deferred_interrupt() as interrupted:
-            while True:
-                state = solver.run(state, np.int32(bar.stride))
-                bar.show(*jax.device_get((state.status, state.num_evals, state.fun)))
-                if int(state.status) != Status.RUNNING or interrupted.is_set():
-                    break
-        result = solver.result(state)
-        bar.show(*jax.device_get((result.status, result.num_evals, result.fun)))
+def solve_with_bar(
+    solver: Solver, resume: State | None, warm: State | None, seconds: float
+) -> Result:
+    if not is_plain(solver, resume, warm):
+        return _watch_traced(solver, first_state(solver, resume, warm), budget_of(solver))
+    with contextlib.closing(_SolveBar(budget_of(solver))) as bar:
+        watcher = _BarWatcher(bar)
+        result = solve_plainly(solver, resume, warm, seconds, watcher)
+        watcher.show(result)
         bar.finish(result.status)
     return result
-
-
-@contextlib.contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag. Raised inside a callback, it would abort the program."""
-    interrupted = threading.Event()
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupted
-        return
-
-    def note(*_: object) -> None:
-        interrupted.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 # Compiled programs know their bars by number, since one program may be running several times.

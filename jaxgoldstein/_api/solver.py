@@ -77,11 +77,11 @@ class Solver:
     def result(self, state: State) -> Result:
         """The result that a state holds, whether or not it has ended."""
         check_state(state, "state")
-        return _finished(self, _solve(self, state, None, Legs.NEITHER)[0])
+        return finished(self, _solve(self, state, None, Legs.NEITHER)[0])
 
     def _advance(self, state: State, evals: Any, steps: int) -> State:
         check_state(state, "state")
-        parts, evals, legs = parts_of(self), read_pause(evals), _first_legs(self)
+        parts, evals, legs = parts_of(self), read_pause(evals), first_legs(self)
         with standard_promotion():
             later, is_needed = compiled.advance(*parts, state, evals, np.int32(steps), legs=legs)
             if legs == Legs.BOTH or not is_needed:
@@ -93,11 +93,11 @@ class Solver:
 
 def solve(solver: Solver, resume: State | None = None, warm: State | None = None) -> Result:
     """From the start or a state to the result."""
-    legs = _first_legs(solver)
+    legs = first_legs(solver)
     result, is_needed = _solve(solver, resume, warm, legs)
     if legs != Legs.BOTH and is_needed:
         result = _solve(solver, result.state, None, Legs.FALLBACK)[0]
-    return _finished(solver, result)
+    return finished(solver, result)
 
 
 def _solve(
@@ -107,15 +107,22 @@ def _solve(
         return compiled.solve(*parts_of(solver), resume, warm, legs=legs)
 
 
-def _finished(solver: Solver, result: Result) -> Result:
+def finished(solver: Solver, result: Result) -> Result:
     statement = solver._statement
     return confirmed(statement, result)._replace(x=statement.layout.assemble(result.x))
 
 
-def _first_legs(solver: Solver) -> Legs:
+def first_legs(solver: Solver) -> Legs:
     """An eager call can wait to see whether it must compile the fallback."""
     can_wait = may_have_lead(solver._options.method, solver._statement.layout.size) and is_eager()
     return Legs.FIRST if can_wait else Legs.BOTH
+
+
+def first_state(solver: Solver, resume: State | None, warm: State | None) -> State:
+    # Taking a state's result checks that it belongs to this problem.
+    state = solver.init(warm) if resume is None else solver.result(resume).state
+    assert state is not None
+    return state
 
 
 def check_states(resume: Any, warm_start: Any) -> None:

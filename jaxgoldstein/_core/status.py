@@ -69,7 +69,8 @@ _MESSAGES = {
         "when traced: look for a `try`/`except` or a NumPy random draw in them."
     ),
     Status.RUNNING: (
-        "The solve has not ended. Pass `resume=result.state`, or call `Solver.run`, to finish it."
+        "The solve was paused, interrupted or out of time; x is the best point so far. Pass "
+        "`resume=result.state`, or call `Solver.run`, to finish it."
     ),
     Status.FEASIBLE: (
         "The constraints hold at x on all the data, and x is the best such point found. Training "

@@ -79,6 +79,14 @@ def read_pause(evals: Any) -> Any:
     return np.int32(np.clip(float(evals), 0, MAX_COUNT))
 
 
+def read_seconds(seconds: Any) -> float:
+    if not _is_known_scalar(seconds, "max_seconds"):
+        return np.inf
+    if not float(seconds) > 0:
+        raise ValueError(f"`max_seconds` must be positive, or None, not {seconds}.")
+    return float(seconds)
+
+
 def check_memory(options: Options, size: int, dtype: Any) -> None:
     """Refuse a solve whose buffers, each a multiple of the number of variables, are too large."""
     accelerator = options.method.accelerator

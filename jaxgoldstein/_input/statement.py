@@ -43,7 +43,7 @@ class Statement:
     variables: list[Any]  # the leaves of x0
     arrays: list[Any]  # those inside the functions and their arguments
     bounds: Bounds | None
-    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    skeleton: Skeleton
     layout: Layout = dataclasses.field(metadata={"static": True})
     has_aux: bool = dataclasses.field(metadata={"static": True})
     promotion: Any = dataclasses.field(metadata={"static": True})  # the user's dtype promotion
@@ -62,8 +62,10 @@ class Statement:
             x = varying_with(x, traced.consts)
             traced = self._trace(x)[0]
 
+        jaxpr = traced.jaxpr
+
         def evaluate(parameters: list[Array], x: Array) -> list[Array]:
-            return jax.core.eval_jaxpr(traced.jaxpr, parameters, varying_with(x, parameters))
+            return jax.core.eval_jaxpr(jaxpr, parameters, varying_with(x, parameters))
 
         problem = FlatProblem(
             parameters=list(traced.consts),
@@ -108,7 +110,7 @@ class Statement:
         ]
 
     def _trace(self, x: Array) -> tuple[Any, Any, list[Layout]]:
-        UNCONFIRMED.add(hash(self.skeleton))
+        UNCONFIRMED.add(hash(self.skeleton.outline))
         layouts = []
 
         def functions(flat: Array) -> tuple[Array, Any]:

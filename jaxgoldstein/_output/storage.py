@@ -76,6 +76,13 @@ def load_run(task: Task, entries: Entries, like: Run, begin: Callable[[Array], R
     return begun._replace(**visible, round=first_round)
 
 
+def load_own(task: Task, entries: Entries, like: Run) -> Run:
+    """A run that this very solve has stored."""
+    run = _main_run(task, entries, like)
+    assert run is not None
+    return run._replace(lead=_load(entries, "scratch.lead", like.lead))
+
+
 def load_findings(task: Task, entries: Entries, like: Run) -> Findings:
     """With the certificate's tables and slopes in the shapes in which they were stored."""
     shapes = _findings_like(task, like)

@@ -5,6 +5,7 @@ generic change of all the data being differentiated, so a derivative that exists
 barring coincidence, along any other.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -115,6 +116,8 @@ def chart_at(problem: FlatProblem, x: Array, extent: Array, varied: list[int]) -
     units = jnp.concatenate(
         [jnp.ones(problem.num_values, x.dtype), *[extent] * 2 * problem.bounded]
     )
+    # `jit` keeps its static arguments for ever, and these would hold data.
+    problem = dataclasses.replace(problem, known=None)
     return _rescale(Chart(problem, x, extent, drift, units))
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxgoldstein._api.solver import budget_of, from_parts, parts_of, solve
+from jaxgoldstein._jax.caches import OwnedJit
 from jaxgoldstein._jax.control import cond, varying_with
 from jaxgoldstein._jax.leaves import is_array
 from jaxgoldstein._output.result import Result
@@ -18,7 +19,7 @@ from jaxgoldstein._sweep.lanes import Lanes
 AXIS = "lanes"
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "batch_size", "keep_state"))
+@functools.partial(OwnedJit, static_argnames=("mesh", "batch_size", "keep_state"))
 def solve_chunk(
     lanes: Lanes, wanted: Array, mesh: Mesh | None, batch_size: int, keep_state: bool
 ) -> Result:
@@ -45,7 +46,7 @@ def solve_chunk(
     return result
 
 
-@jax.jit
+@OwnedJit
 def solve_lane(lane: Lanes) -> Result:
     """For `lane.mapped` without the axis of lanes."""
     return _with_listed_x(solve(*lane.problem(lane.mapped)))
@@ -53,7 +54,7 @@ def solve_lane(lane: Lanes) -> Result:
 
 def _alone(lanes: Lanes, own: list[Any], is_wanted: Array) -> Result:
     lane = lanes.with_mapped(own)
-    shapes = solve_lane.eval_shape(lane)
+    shapes = solve_lane.trace(lane).out_info
     return cond(
         is_wanted,
         lambda: solve_lane(lane),

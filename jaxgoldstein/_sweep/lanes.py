@@ -24,7 +24,7 @@ class Lanes:
 
     mapped: list[Any]  # each with the lanes on its first axis; None where the array is shared
     shared: list[Any]  # None where the array is mapped
-    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    skeleton: Skeleton
     # Keys are held as raw data, which NumPy can slice. For each array, its kind of key or None.
     key_kinds: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
 
@@ -72,7 +72,7 @@ def read_lanes(
 def _sorted_into_lanes(tree: Any) -> Lanes:
     plain = jax.tree.map(lambda leaf: leaf.array if isinstance(leaf, PerLane) else leaf, tree)
     arrays, skeleton = partition(plain)
-    leaves = zip(jax.tree.leaves(tree), skeleton.leaves, strict=True)
+    leaves = zip(jax.tree.leaves(tree), skeleton.outline.leaves, strict=True)
     is_mapped = [isinstance(leaf, PerLane) for leaf, fixed in leaves if fixed is None]
     key_kinds = tuple(jax.random.key_impl(a) if is_key(a) else None for a in arrays)
     arrays = [jax.random.key_data(a) if is_key(a) else a for a in arrays]

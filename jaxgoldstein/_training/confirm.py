@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgoldstein._jax.caches import OwnedJit
 from jaxgoldstein._jax.jaxprs import open_jaxpr
 from jaxgoldstein._training.job import Job
 from jaxgoldstein._training.model import Leaves
@@ -15,7 +16,7 @@ from jaxgoldstein._training.model import Leaves
 AGREEMENT = 1e-5  # relative: about a hundred ulps of float32, which a model may use inside
 
 
-@jax.jit
+@OwnedJit
 def _traced(job: Job, x: Leaves, batch: object) -> Array:
     """It takes the whole job, so that it is traced anew just when training is."""
     return job.model.values(x, batch, None)

@@ -14,6 +14,7 @@ from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.flatten import working_dtype
 from jaxgoldstein._input.options import DEFAULT_HISTORY, check_key, read_history
 from jaxgoldstein._input.statement import standard_promotion
+from jaxgoldstein._jax.caches import OwnedJit
 from jaxgoldstein._jax.leaves import Frozen
 from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.result import Result
@@ -126,7 +127,7 @@ def _compiled(part: Callable[..., T]) -> Callable[..., T]:
                 *arguments
             )
 
-    return jax.jit(placed)
+    return OwnedJit(placed)
 
 
 _begin, _train = _compiled(begin), _compiled(train)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import roundoff, select
 from jaxgoldstein._core.problem import closeness
-from jaxgoldstein._jax.leaves import Frozen
+from jaxgoldstein._jax.leaves import Frozen, Skeleton
 from jaxgoldstein._training.duals import Duals
 from jaxgoldstein._training.model import Leaves, Model, Shapes
 from jaxgoldstein._training.rows.chunks import with_errors
@@ -33,6 +33,10 @@ class Job:
     optimizer: Frozen = dataclasses.field(metadata={"static": True})
     batch_size: int = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def skeleton(self) -> Skeleton:
+        return self.model.skeleton
 
     @functools.cached_property
     def shapes(self) -> Shapes:

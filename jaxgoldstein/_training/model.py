@@ -37,7 +37,7 @@ class Model:
 
     arrays: list[Any]  # those inside the functions and their arguments
     bounds: Bounds | None
-    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    skeleton: Skeleton
     layout: Layout = dataclasses.field(metadata={"static": True})
     has_aux: bool = dataclasses.field(metadata={"static": True})
     promotion: Any = dataclasses.field(metadata={"static": True})  # the user's dtype promotion

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgoldstein._api.progress import deferred_interrupt, load_tqdm, put_back, take_bar
+from jaxgoldstein._api.interrupt import deferred_interrupt
+from jaxgoldstein._api.progress import load_tqdm, put_back, take_bar
 from jaxgoldstein._core.arrays import count
 from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._training.epochs import Run
@@ -25,7 +26,7 @@ def train_with_bar(train: Train, run: Run, epochs: int) -> tuple[Run, bool]:
         for epoch in range(epochs):
             run = train(run, np.int32(epoch), np.int32(epoch + 1))
             _show(bar, *jax.device_get(_figures(run)))
-            if interrupted.is_set():
+            if interrupted:
                 return run, False
     return run, True
 

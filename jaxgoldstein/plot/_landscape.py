@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgoldstein._input.statement import Statement, state_problem
+from jaxgoldstein._jax.caches import OwnedJit
 from jaxgoldstein._jax.leaves import is_array
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.summary import entry_name
@@ -114,7 +115,7 @@ def _read_limits(limits: Any, points: np.ndarray) -> np.ndarray:
     return centre[:, None] + reach * np.array([[-1, 1]])
 
 
-@jax.jit
+@OwnedJit
 def _tabulate(statement: Statement, grid: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """At each point: the objective, the largest inequality or bound, and the equalities."""
     problem, like, _ = statement.flatten()

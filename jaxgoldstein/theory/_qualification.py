@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxgoldstein._core.arrays import argmax, count, dot, norm, positive_or_one, take
 from jaxgoldstein._input.statement import Statement, state_problem
+from jaxgoldstein._jax.caches import OwnedJit
 from jaxgoldstein._jax.control import while_loop
 from jaxgoldstein._jax.leaves import is_concrete
 from jaxgoldstein.oracles._linearize import linearize
@@ -69,7 +70,7 @@ def _no_objective(x: Any, *args: Any) -> float:
     return 0.0
 
 
-@functools.partial(jax.jit, static_argnames="num_samples")
+@functools.partial(OwnedJit, static_argnames="num_samples")
 def _estimate(statement: Statement, radius: Any, slack: Any, key: Array, num_samples: int) -> Array:
     problem, x, _ = statement.flatten((radius, slack))
     problem, x, radius, slack = lax.stop_gradient((problem, x, radius, slack))

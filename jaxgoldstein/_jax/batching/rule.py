@@ -29,8 +29,14 @@ def as_lane(
         batch_size: How many lanes advance together. By default it depends on the platform.
         has_long_rounds: Whether a loop around other long loops turns seldom.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, inputs = with_inputs_only(traced), [*traced.consts, *jax.tree.leaves(args)]
+    # JAX caches the structure of what it traces, and a problem's holds the user's data.
+    leaves, structure = jax.tree.flatten(args)
+
+    def on_leaves(*leaves: Array) -> T:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    traced, shapes = jax.make_jaxpr(on_leaves, return_shape=True)(*leaves)
+    jaxpr, inputs = with_inputs_only(traced), [*traced.consts, *leaves]
     if traced.effects:
         # `custom_vmap` would hide them from JAX: a print, say, or an exchange between lanes.
         outputs = evaluate(jaxpr, *inputs)

@@ -1,0 +1,200 @@
+"""A plain call runs its solve in pieces, and between them Python looks at the clock and the user.
+
+One program runs every piece, and a run visits the same points however it is cut.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgoldstein._api import compiled
+from jaxgoldstein._api.eager import CPU_OPTIONS, is_quick
+from jaxgoldstein._api.interrupt import deferred_interrupt
+from jaxgoldstein._api.solver import Solver, finished, first_legs, parts_of
+from jaxgoldstein._input.options import MAX_COUNT, Options
+from jaxgoldstein._input.statement import Statement, standard_promotion
+from jaxgoldstein._jax.caches import per_skeleton
+from jaxgoldstein._jax.late import with_late_input
+from jaxgoldstein._jax.leaves import is_concrete
+from jaxgoldstein._jax.tracing import is_eager
+from jaxgoldstein._loop.relay import Legs
+from jaxgoldstein._output.result import Result
+from jaxgoldstein._output.state import State
+from jaxgoldstein._output.workspace import Workspace
+
+QUICK_SECONDS = 0.02  # a solve this short leaves Ctrl-C alone, so that it can stop a loop of them
+MAX_GROWTH = 4  # of a piece over the one before, since a few cheap evaluations may mislead
+
+
+class Watcher:
+    """Sees the result after each piece."""
+
+    seconds = 0.5  # that a piece should take
+    starts_slowly = False  # with one evaluation, however quick the last such solve was
+
+    def limits(self, last: Workspace, evals: int) -> tuple[int, int]:
+        """The evaluations and the steps of the next piece, given those that there is time for."""
+        return evals, MAX_COUNT
+
+    def show(self, result: Result) -> None:
+        pass
+
+
+def is_plain(solver: Solver, *states: State | None) -> bool:
+    """Processes that share a solve could not agree on a clock."""
+    if not is_eager():
+        return False
+    is_alone = jax.process_count() == 1
+    return is_alone or all(map(is_concrete, jax.tree.leaves((parts_of(solver), states))))
+
+
+def solve_plainly(
+    solver: Solver, resume: State | None, warm: State | None, seconds: float, watcher: Watcher
+) -> Result:
+    """To the end, or until Ctrl-C, or for `seconds` besides those spent in compiling."""
+    call, legs = _Call(solver, seconds, watcher), first_legs(solver)
+    with standard_promotion(), call.exits:
+        result, ending = call.run(resume, warm, legs)
+        if ending == compiled.HANDS_OVER and not call.is_cut_short():
+            result, _ = call.run(result.state, None, Legs.FALLBACK)
+    return finished(solver, result)
+
+
+class _Pace:
+    """Times the pieces of one run, and sizes the next."""
+
+    LEAST_SECONDS = 1e-6
+    clock = staticmethod(time.perf_counter)
+
+    def __init__(self, earlier: "_Pace | None") -> None:
+        self.evals, self.seconds = 0, 0.0
+        # Until a piece has been timed, the whole of the earlier run stands for it.
+        self._last = (1, math.inf) if earlier is None else (earlier.evals, earlier.seconds)
+
+    def is_quick(self) -> bool:
+        return not self.evals and self._last[1] < QUICK_SECONDS
+
+    def next_piece(self, seconds: float) -> int:
+        evals, taken = self._last
+        return max(int(min(evals * seconds / taken, MAX_GROWTH * evals, MAX_COUNT)), 1)
+
+    def add(self, evals: int, began: float) -> float:
+        self._last = evals, seconds = max(evals, 1), max(self.clock() - began, self.LEAST_SECONDS)
+        self.evals, self.seconds = self.evals + evals, self.seconds + seconds
+        return seconds
+
+
+@dataclasses.dataclass(eq=False)
+class _Program:
+    piece: Callable[[list[Any], list[Any]], tuple[Result, jax.Array]]
+    blank: Workspace
+    pace: _Pace | None = None  # of its last run
+
+
+def _new_program(
+    legs: Legs, statement: Statement, options: Options, resume: State | None, warm: State | None
+) -> _Program:
+    piece = functools.partial(compiled.solve_piece, legs=legs)
+    opened = with_late_input(piece, statement, options, resume, warm, np.zeros(3, np.int32))
+    settings = CPU_OPTIONS if is_quick(statement) else None
+    return _Program(jax.jit(opened.call, compiler_options=settings), opened.blank)
+
+
+@jax.tree_util.register_static
+class _Index(int):
+    """A traced function returns this in place of a program, since JAX keeps what it returns."""
+
+
+@per_skeleton
+def _finder() -> Callable[..., _Program]:
+    """Finds the program for each kind of call, as `jit` tells them apart."""
+    programs: list[_Program] = []
+
+    @functools.partial(jax.jit, static_argnames="legs")
+    def index(*arguments: Any, legs: Legs) -> _Index:
+        programs.append(program := _new_program(legs, *arguments))
+        return _Index(programs.index(program))
+
+    return lambda *arguments, legs: programs[index(*arguments, legs=legs)]
+
+
+class _Call:
+    def __init__(self, solver: Solver, seconds: float, watcher: Watcher) -> None:
+        self.solver, self.seconds_left, self.watcher = solver, seconds, watcher
+        self.exits = contextlib.ExitStack()
+        self._interrupts: list[int] | None = None
+
+    def is_cut_short(self) -> bool:
+        return bool(self._interrupts) or self.seconds_left <= 0
+
+    def run(self, resume: State | None, warm: State | None, legs: Legs) -> tuple[Result, int]:
+        """The last result of these legs, and how its piece ended."""
+        arguments = (*parts_of(self.solver), resume, warm)
+        program = _finder(arguments[0].skeleton)(*arguments, legs=legs)
+        leaves, last = jax.tree.leaves(arguments), None
+
+        def piece(last: Result | None, evals: int) -> tuple[Result, int, int]:
+            workspace = program.blank if last is None else _carried(last)
+            limits = np.array([last is None, *self.watcher.limits(workspace, evals)], np.int32)
+            result, figures = program.piece([*leaves, limits], jax.tree.leaves(workspace))
+            ending, made = np.asarray(figures).tolist()
+            return result, ending, made
+
+        if program.pace is None:
+            # This piece compiles. Until it ends there is no point to return, and no clock runs.
+            last, ending, _ = piece(None, 0)
+            if ending != compiled.PAUSES:
+                self.watcher.show(last)
+                return last, ending
+
+        pace = _Pace(None if self.watcher.starts_slowly else program.pace)
+        while True:
+            if self._interrupts is None and not pace.is_quick():
+                self._interrupts = self.exits.enter_context(deferred_interrupt())
+            evals = pace.next_piece(min(self.watcher.seconds, self.seconds_left))
+            began = pace.clock()
+            try:
+                result, ending, made = piece(last, evals)
+            except Exception as error:
+                self._attach(error, _before_the_error(piece, last, evals))
+                raise
+            self.seconds_left -= pace.add(made, began)
+            program.pace, last = pace, result
+            self.watcher.show(result)
+            if ending != compiled.PAUSES or self.is_cut_short():
+                return result, ending
+
+    def _attach(self, error: Exception, best: Result | None) -> None:
+        if best is not None:
+            error.result = finished(self.solver, best)  # type: ignore[attr-defined]
+            error.add_note(
+                "A function raised this at a trial point. The error's `result` holds the best "
+                f"point so far, with the objective {best.fun}. To let the solve go on, return NaN "
+                "or inf there instead; for Diffrax, pass `throw=False`."
+            )
+
+
+def _carried(result: Result) -> Any:
+    """An array that is committed to its devices, as the blank is not, would compile anew."""
+    assert result.state is not None
+    workspace = result.state.workspace
+    return jax.device_get(workspace) if result.status.committed else workspace
+
+
+def _before_the_error(
+    piece: Callable[[Result | None, int], tuple[Result, int, int]], last: Result | None, evals: int
+) -> Result | None:
+    """A piece that fails returns nothing, so it is run again, an evaluation at a time."""
+    with contextlib.suppress(Exception):
+        for _ in range(evals - 1 + (last is None)):
+            last, ending, _ = piece(last, last is not None)
+            if ending != compiled.PAUSES:
+                break
+    return last
