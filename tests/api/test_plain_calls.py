@@ -179,10 +179,15 @@ def test_an_error_carries_the_best_result_so_far(simulator, piece, monkeypatch):
     np.testing.assert_allclose(solve(resume=best.state).x, SOLUTION, atol=1e-5)
 
 
+def programs_and_traces():
+    gc.collect()
+    traces = sum(type(a) is jax.extend.core.Jaxpr for a in gc.get_objects())
+    return np.array([len(jax.extend.backend.get_backend().live_executables()), traces])
+
+
 def test_a_compiled_solve_and_its_data_go_with_the_function():
     def once():
-        centre = jnp.asarray(CENTRE)
-        before = len(jax.extend.backend.get_backend().live_executables())
+        centre, before = jnp.asarray(CENTRE), programs_and_traces()
 
         def fun(x, _):
             return distance(x, centre)
@@ -191,12 +196,12 @@ def test_a_compiled_solve_and_its_data_go_with_the_function():
         return weakref.ref(fun), weakref.ref(centre), before
 
     once()
-    gc.collect()
     fun, data, before = once()
-    gc.collect()
+    programs, traces = programs_and_traces() - before
     assert fun() is None
     assert data() is None
-    assert len(jax.extend.backend.get_backend().live_executables()) <= before
+    assert programs <= 0
+    assert traces < 10  # a solve has a hundred or so
 
 
 def test_a_solver_keeps_its_functions_alive():

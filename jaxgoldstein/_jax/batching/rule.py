@@ -1,5 +1,6 @@
 """The batching rule: lanes run one after another, or advance together."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -41,7 +42,8 @@ def as_lane(
         # `custom_vmap` would hide them from JAX: a print, say, or an exchange between lanes.
         outputs = evaluate(jaxpr, *inputs)
     else:
-        outputs = _with_rule(jaxpr, batch_size, has_long_rounds)(*inputs)
+        compiled = with_kernels(jaxpr, cuts_frames=has_long_rounds)
+        outputs = _with_rule(jaxpr, compiled, batch_size, has_long_rounds)(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -57,28 +59,27 @@ def _in_any_of_these(size: int, is_batched: list[bool], flags: Array) -> tuple[A
 
 
 def _with_rule(
-    jaxpr: Any, batch_size: int | None, has_long_rounds: bool
+    jaxpr: Any, compiled: Any, batch_size: int | None, has_long_rounds: bool
 ) -> Callable[..., list[Array]]:
-    compiled = with_kernels(jaxpr, cuts_frames=has_long_rounds)
-
     @custom_vmap
     def call(*inputs: Array) -> list[Array]:
         return evaluate(compiled, *inputs)
 
     # JAX applies a rule several times inside a loop, and `jit` spares tracing the lane anew.
-    lane = jax.jit(call)
+    # The rule has a lane of its own: if it held `call`, JAX's caches could never drop either.
+    lane = functools.cache(lambda: _with_rule(jaxpr, compiled, batch_size, has_long_rounds))
 
     @call.def_vmap
     def many(size: int, is_batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
         platform = jax.default_backend()
         wanted = batch_size or default_batch_size(platform, jaxpr, is_batched, size) or size
         if min(wanted, size) <= 1:
-            outputs = _one_by_one(lane, is_batched, inputs)
+            outputs = _one_by_one(lane(), is_batched, inputs)
         else:
             outputs = _together(jaxpr, is_batched, inputs, size, wanted, has_long_rounds)
         return outputs, [True] * len(outputs)
 
-    return lane
+    return jax.jit(call)
 
 
 def _one_by_one(lane: Any, is_batched: list[bool], inputs: Any) -> list[Array]:
