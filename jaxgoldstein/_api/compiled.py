@@ -48,7 +48,7 @@ class _Piece(NamedTuple):
 def begin(statement: Statement, options: Options, warm: State | None) -> State:
     problem, x, _ = _flatten(statement, options, warm)
     problem, options, x, warm = lax.stop_gradient((problem, options, x, warm))
-    task = _task(problem, options, x, _read(problem, options, x))
+    task = _task(problem, options, x)
     run = _begin(task, options, x, warm)
     # The search's tables are still constants, which XLA would take seconds to fold.
     run = jax.tree.map(lax.optimization_barrier, run)
@@ -66,7 +66,7 @@ def advance(
     problem, x, _ = _flatten(statement, options, (state, evals, steps))
 
     def work(problem: FlatProblem, options: Options, x: Array, state: State, *room: Any) -> Any:
-        task = _task(problem, options, x, _read(problem, options, x))
+        task = _task(problem, options, x)
         run, stored = _ready_to_run(task, *_open(task, options, x, state, "state"))
         later = relay.iterate(_pausing(task, run, *room), run, legs)
         state = storage.store(task, later, _latest(task, later, run, stored))
@@ -86,7 +86,7 @@ def solve(
     problem, x, outputs = _flatten(statement, options, (resume, warm))
 
     def work(problem: FlatProblem, options: Options, x: Array, resume: Any, warm: Any) -> Any:
-        task, stored = _task(problem, options, x, _read(problem, options, x)), None
+        task, stored = _task(problem, options, x), None
         if resume is None:
             run = _begin(task, options, x, warm)
         else:
@@ -178,7 +178,8 @@ def _read(problem: FlatProblem, options: Options, x: Array) -> Read:
     return read(problem, x) if options.method.accelerator is not None else Read(None, [])
 
 
-def _task(problem: FlatProblem, options: Options, x: Array, found: Read) -> Task:
+def _task(problem: FlatProblem, options: Options, x: Array, found: Read | None = None) -> Task:
+    found = _read(problem, options, x) if found is None else found
     never = count(MAX_COUNT + 2)
     limits = Limits(options.budget(problem.size), never, never)
     method, lead = chosen(options.method, problem.size, found)

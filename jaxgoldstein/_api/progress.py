@@ -134,9 +134,7 @@ def solve_with_bar(
     if not is_plain(solver, resume, warm):
         return _watch_traced(solver, first_state(solver, resume, warm), budget_of(solver))
     with contextlib.closing(_SolveBar(budget_of(solver))) as bar:
-        watcher = _BarWatcher(bar)
-        result = solve_plainly(solver, resume, warm, seconds, watcher)
-        watcher.show(result)
+        result = solve_plainly(solver, resume, warm, seconds, _BarWatcher(bar))
         bar.finish(result.status)
     return result
 

@@ -62,7 +62,7 @@ class Statement:
             x = varying_with(x, traced.consts)
             traced = self._trace(x)[0]
 
-        jaxpr = traced.jaxpr
+        jaxpr = traced.jaxpr  # without the constants, so that `evaluate` keeps no data alive
 
         def evaluate(parameters: list[Array], x: Array) -> list[Array]:
             return jax.core.eval_jaxpr(jaxpr, parameters, varying_with(x, parameters))

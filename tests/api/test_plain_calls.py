@@ -1,7 +1,6 @@
 """What a call outside any transformation adds: Ctrl-C, a time limit, and a result in an error."""
 
 import gc
-import os
 import signal
 import threading
 import time
@@ -60,14 +59,6 @@ def shared_simulator():
 def simulator(shared_simulator):
     shared_simulator.at_call(-1, None)
     return shared_simulator
-
-
-@pytest.fixture
-def ctrl_c():
-    """A function that sends SIGINT, which a test runner in the background may have ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: os.kill(os.getpid(), signal.SIGINT)
-    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize("method", ["auto", NEWTON], ids=["bfgs", "newton"])

@@ -36,14 +36,6 @@ def bars(capsys):
     return lambda: [line.split("\r")[-1] for line in capsys.readouterr().err.split("\n")[:-1]]
 
 
-@pytest.fixture
-def ctrl_c():
-    """A function that sends SIGINT, which a test runner in the background may have ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: signal.raise_signal(signal.SIGINT)
-    signal.signal(signal.SIGINT, before)
-
-
 def at_the_third_pause(monkeypatch, action):
     show, pauses = _progress._SolveBar.show, []
 
