@@ -1,4 +1,4 @@
-"""The first call: beside optimistix's BFGS, for large problems, and with the persistent cache."""
+"""The first call: beside optimistix's BFGS, for real models, and with the persistent cache."""
 
 import argparse
 import dataclasses
@@ -13,12 +13,20 @@ import jax.numpy as jnp
 import jaxgoldstein as jg
 from jaxgoldstein.problems import PROBLEMS
 
-from ._large_problems import LARGE
+from ._closed_loop import START, car
+from ._large_problems import LARGE, Large
 from ._measure import cpu_timed, isolated, timed
+from ._ode_fit import predators
 from ._report import geometric_mean, machine, table, target, targets
+from ._sparse_problems import swing_up
 from .solvers import _optimistix, ours
 
 Clock = Callable[[Callable[[], Any]], tuple[Any, float]]
+MODELS = {
+    "car": (lambda: car(30), (START,)),
+    "predators": (predators, ()),
+    "swing_up": (swing_up, ()),
+}
 
 
 def small(name: str, clock: Clock) -> list[float]:
@@ -42,15 +50,40 @@ def after_an_edit(name: str, clock: Clock) -> list[float]:
     old = PROBLEMS[name]
     start = jnp.asarray(old.feasible_x0)
 
-    def edit() -> list[float]:
-        new = dataclasses.replace(old, fun=lambda x: 2 * old.fun(x))
-        return [
-            clock(lambda: _optimistix.run(new, 0))[1],
-            clock(lambda: ours.minimize(new, start))[1],
-        ]
+    def seconds(new: Any) -> list[float]:
+        calls = (lambda: _optimistix.run(new, 0), lambda: ours.minimize(new, start))
+        return [clock(call)[1] for call in calls]
 
-    edit()
-    return edit()
+    seconds(old)
+    return seconds(dataclasses.replace(old, fun=lambda x: 2 * old.fun(x)))
+
+
+def real_model(name: str, clock: Clock) -> list[float]:
+    """Seconds to compile its gradient, a trivial solve and its own; a plain call; and an edit."""
+    build, args = MODELS[name]
+    model = build()
+
+    def total(x: jax.Array) -> jax.Array:
+        functions = [model.fun, *filter(callable, model.constraints.values())]
+        return sum(map(jnp.sum, jax.tree.leaves([f(x, *args) for f in functions])))
+
+    def solve(problem: Large, args: Any, x: jax.Array) -> Any:
+        return jg.minimize(problem.fun, x, args, **problem.constraints)
+
+    def compiling(function: Callable[..., Any], x: Any) -> float:
+        jax.clear_caches()
+        return clock(lambda: jax.jit(function).lower(x).compile())[1]
+
+    trivial = Large(lambda x: jnp.sum(jnp.abs(x - 1)), jnp.zeros(2), {"ineq": lambda x: x @ x - 1})
+    seconds = [
+        compiling(jax.grad(total), model.x0),
+        compiling(functools.partial(solve, trivial, ()), trivial.x0),
+        compiling(functools.partial(solve, model, args), model.x0),
+    ]
+    jax.clear_caches()
+    edited = model._replace(fun=lambda *given: 2 * model.fun(*given))
+    calls = (functools.partial(solve, each, args, model.x0) for each in (model, edited))
+    return [*seconds, *(clock(call)[1] for call in calls)]
 
 
 def large(name: str, clock: Clock) -> float:
@@ -75,6 +108,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every", type=int, default=10, help="take one small problem in so many")
     parser.add_argument("--large", nargs="*", choices=list(LARGE), default=list(LARGE)[::3])
+    parser.add_argument("--models", nargs="*", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--cpu", action="store_true", help="CPU seconds, for a busy machine")
     options = parser.parse_args()
     clock, names = cpu_timed if options.cpu else timed, list(PROBLEMS)[:: options.every]
@@ -91,11 +125,25 @@ def main() -> None:
     header = ["problem", "optimistix (s)", "eager", "under jit", "to trace and lower"]
     print(table([*header, "after an edit: optimistix", "eager"], rows), flush=True)
 
-    def ratio(what: str, own: int, theirs: int) -> list[object]:
-        mean = geometric_mean([row[own] / row[theirs] for row in rows])
-        return target(f"{what}, times the first call of optimistix's BFGS", mean, "≤", 4.5)
+    def ratio(
+        what: str, own: int, theirs: int, most: float, kept: list[Any] = rows
+    ) -> list[object]:
+        mean = geometric_mean([row[own] / row[theirs] for row in kept])
+        return target(f"{what}, times the first call of optimistix's BFGS", mean, "≤", most)
 
-    goals = [ratio("eager", 2, 1), ratio("under jit", 3, 1), ratio("after an edit", 6, 5)]
+    by_bfgs = [row for row in rows if PROBLEMS[row[0]].x0.size <= 12]
+    goals = [
+        ratio("eager", 2, 1, 4.5),
+        ratio("under jit", 3, 1, 4.5),
+        ratio("after an edit", 6, 5, 1.5),
+        ratio("after an edit, up to 12 variables", 6, 5, 1.5, by_bfgs),
+    ]
+    if options.models:
+        rows = [[name, *real_model(name, clock)] for name in options.models]
+        header = ["model", "gradient (s)", "trivial solve", "under jit", "eager", "after an edit"]
+        print(table(header, rows), flush=True)
+        what = "under jit, over its gradient and a trivial solve"
+        goals += [target(f"{r[0]} {what}", r[3] / (r[1] + r[2]), "≤", 2.5) for r in rows]
     if options.large:
         rows = [[name, large(name, clock)] for name in options.large]
         print(table(["large problem", "eager compilation (s)"], rows))

@@ -1,27 +1,23 @@
 """A plain call runs its solve in pieces, and between them Python looks at the clock and the user.
 
-One program runs every piece, and a run visits the same points however it is cut.
+A run visits the same points however it is cut.
 """
 
 import contextlib
-import dataclasses
-import functools
 import math
 import time
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxgoldstein._api import compiled
-from jaxgoldstein._api.eager import CPU_OPTIONS, is_quick
 from jaxgoldstein._api.interrupt import deferred_interrupt
+from jaxgoldstein._api.piece import HANDS_OVER, PAUSES, Control
+from jaxgoldstein._api.programs import Driver, driver_for
 from jaxgoldstein._api.solver import Solver, finished, first_legs, parts_of
-from jaxgoldstein._input.options import MAX_COUNT, Options
-from jaxgoldstein._input.statement import Statement, standard_promotion
-from jaxgoldstein._jax.caches import per_skeleton
-from jaxgoldstein._jax.late import with_late_input
+from jaxgoldstein._input.options import MAX_COUNT
+from jaxgoldstein._input.statement import standard_promotion
 from jaxgoldstein._jax.leaves import is_concrete
 from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._loop.relay import Legs
@@ -62,7 +58,7 @@ def solve_plainly(
     call, legs = _Call(solver, seconds, watcher), first_legs(solver)
     with standard_promotion(), call.exits:
         result, ending = call.run(resume, warm, legs)
-        if ending == compiled.HANDS_OVER and not call.is_cut_short():
+        if ending == HANDS_OVER and not call.is_cut_short():
             result, _ = call.run(result.state, None, Legs.FALLBACK)
     return finished(solver, result)
 
@@ -91,38 +87,8 @@ class _Pace:
         return seconds
 
 
-@dataclasses.dataclass(eq=False)
-class _Program:
-    piece: Callable[[list[Any], list[Any]], tuple[Result, jax.Array]]
-    blank: Workspace
-    pace: _Pace | None = None  # of its last run
-
-
-def _new_program(
-    legs: Legs, statement: Statement, options: Options, resume: State | None, warm: State | None
-) -> _Program:
-    piece = functools.partial(compiled.solve_piece, legs=legs)
-    opened = with_late_input(piece, statement, options, resume, warm, np.zeros(3, np.int32))
-    settings = CPU_OPTIONS if is_quick(statement) else None
-    return _Program(jax.jit(opened.call, compiler_options=settings), opened.blank)
-
-
-@jax.tree_util.register_static
-class _Index(int):
-    """A traced function returns this in place of a program, since JAX keeps what it returns."""
-
-
-@per_skeleton
-def _finder() -> Callable[..., _Program]:
-    """Finds the program for each kind of call, as `jit` tells them apart."""
-    programs: list[_Program] = []
-
-    @functools.partial(jax.jit, static_argnames="legs")
-    def index(*arguments: Any, legs: Legs) -> _Index:
-        programs.append(program := _new_program(legs, *arguments))
-        return _Index(programs.index(program))
-
-    return lambda *arguments, legs: programs[index(*arguments, legs=legs)]
+# Of each driver's last run.
+_paces: weakref.WeakKeyDictionary[Driver, _Pace] = weakref.WeakKeyDictionary()
 
 
 class _Call:
@@ -137,24 +103,23 @@ class _Call:
     def run(self, resume: State | None, warm: State | None, legs: Legs) -> tuple[Result, int]:
         """The last result of these legs, and how its piece ended."""
         arguments = (*parts_of(self.solver), resume, warm)
-        program = _finder(arguments[0].skeleton)(*arguments, legs=legs)
-        leaves, last = jax.tree.leaves(arguments), None
+        driver, last = driver_for(*arguments, legs=legs), None
+        run_piece, blank = driver.begin(jax.tree.leaves(arguments))
 
         def piece(last: Result | None, evals: int) -> tuple[Result, int, int]:
-            workspace = program.blank if last is None else _carried(last)
-            limits = np.array([last is None, *self.watcher.limits(workspace, evals)], np.int32)
-            result, figures = program.piece([*leaves, limits], jax.tree.leaves(workspace))
-            ending, made = np.asarray(figures).tolist()
-            return result, ending, made
+            workspace: Any = blank if last is None or last.state is None else last.state.workspace
+            control = Control(last is None, *self.watcher.limits(workspace, evals))
+            result, left = run_piece(control, workspace)
+            return result, left.ending, control.evals - left.evals
 
-        if program.pace is None:
+        if (earlier := _paces.get(driver)) is None:
             # This piece compiles. Until it ends there is no point to return, and no clock runs.
             last, ending, _ = piece(None, 0)
-            if ending != compiled.PAUSES:
+            if ending != PAUSES:
                 self.watcher.show(last)
                 return last, ending
 
-        pace = _Pace(None if self.watcher.starts_slowly else program.pace)
+        pace = _Pace(None if self.watcher.starts_slowly else earlier)
         while True:
             if self._interrupts is None and not pace.is_quick():
                 self._interrupts = self.exits.enter_context(deferred_interrupt())
@@ -166,9 +131,9 @@ class _Call:
                 self._attach(error, _before_the_error(piece, last, evals))
                 raise
             self.seconds_left -= pace.add(made, began)
-            program.pace, last = pace, result
+            _paces[driver], last = pace, result
             self.watcher.show(result)
-            if ending != compiled.PAUSES or self.is_cut_short():
+            if ending != PAUSES or self.is_cut_short():
                 return result, ending
 
     def _attach(self, error: Exception, best: Result | None) -> None:
@@ -181,13 +146,6 @@ class _Call:
             )
 
 
-def _carried(result: Result) -> Any:
-    """An array that is committed to its devices, as the blank is not, would compile anew."""
-    assert result.state is not None
-    workspace = result.state.workspace
-    return jax.device_get(workspace) if result.status.committed else workspace
-
-
 def _before_the_error(
     piece: Callable[[Result | None, int], tuple[Result, int, int]], last: Result | None, evals: int
 ) -> Result | None:
@@ -195,6 +153,6 @@ def _before_the_error(
     with contextlib.suppress(Exception):
         for _ in range(evals - 1 + (last is None)):
             last, ending, _ = piece(last, last is not None)
-            if ending != compiled.PAUSES:
+            if ending != PAUSES:
                 break
     return last

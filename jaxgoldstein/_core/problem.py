@@ -20,6 +20,15 @@ class Known:
     arrays: list[Any]
 
 
+class Answer(NamedTuple):
+    """The functions at one point."""
+
+    x: Array  # (n,)
+    values: Array  # (num_values,)
+    slopes: Array  # (num_values,) along the direction that was asked for
+    jacobian: Array  # (num_values, n)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FlatProblem:
@@ -35,9 +44,10 @@ class FlatProblem:
     layout: Any = dataclasses.field(default=None, metadata={"static": True})  # of the user's x0
     constant: Array | None = None  # what is plainly added to f
     known: Known | None = dataclasses.field(default=None, metadata={"static": True})
+    answer: Answer | None = None  # stands for the functions, in a step on data alone
 
     def values(self, x: Array) -> Array:
-        return self.function(self.parameters, x)
+        return self.function(self.parameters, x) if self.answer is None else self.answer.values
 
     @property
     def num_values(self) -> int:
@@ -73,7 +83,7 @@ class FlatProblem:
     def outline(self) -> "FlatProblem":
         """The shapes and bounds alone. A `jit` that takes this is traced once for all functions."""
         return dataclasses.replace(
-            self, parameters=[], function=_no_function, layout=None, known=None
+            self, parameters=[], function=_no_function, layout=None, known=None, answer=None
         )
 
     def clip(self, x: Array) -> Array:

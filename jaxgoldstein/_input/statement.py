@@ -32,7 +32,7 @@ class Outputs(NamedTuple):
 
     ineq: Layout
     eq: Layout
-    aux: Callable[[Array], Any]  # the objective's second output at a flat x, or None
+    aux: Callable[[list[Array], Array], Any]  # the objective's second output, or None
 
 
 @jax.tree_util.register_dataclass
@@ -80,8 +80,8 @@ class Statement:
             known=Known([a if is_concrete(a) else None for a in traced.consts]),
         )
 
-        def aux_at(x: Array) -> Any:
-            leaves = evaluate(problem.parameters, x)[1:] if jax.tree.leaves(aux) else []
+        def aux_at(parameters: list[Array], x: Array) -> Any:
+            leaves = evaluate(parameters, x)[1:] if jax.tree.leaves(aux) else []
             return jax.tree.unflatten(jax.tree.structure(aux), leaves)
 
         return problem, x, Outputs(layouts[0], layouts[1], aux_at)

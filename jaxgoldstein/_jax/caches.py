@@ -26,6 +26,26 @@ def per_skeleton(make: Callable[[], T]) -> Callable[[Any], T]:
     return own
 
 
+@jax.tree_util.register_static
+class _Index(int):
+    """A traced function returns this in place of an object, since JAX keeps what it returns."""
+
+
+def per_signature(make: Callable[..., T]) -> Callable[..., T]:
+    """Calls `make` once for each kind of arguments that `jit` would tell apart, with tracers.
+
+    Keyword arguments are static.
+    """
+    made: list[T] = []
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def index(static: tuple[Any, ...], *args: Any) -> _Index:
+        made.append(new := make(*args, **dict(static)))
+        return _Index(made.index(new))
+
+    return lambda *args, **static: made[index(tuple(static.items()), *args)]
+
+
 def anew(function: Callable[..., T]) -> Callable[..., T]:
     """The same function, as another object. JAX keeps traces for as long as that lives."""
     return functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxgoldstein._jax.primitives import FLAT
+
 LONG_LOOP = 300  # operations
-_FLAT = frozenset(["stop_gradient", "sign", "floor", "ceil", "round"])
 _JAX_DIRECTORY = os.path.dirname(jax.__file__) + os.sep
 OWN_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = (_JAX_DIRECTORY, OWN_DIRECTORY, *map(sysconfig.get_path, ("stdlib", "purelib")))
@@ -95,7 +96,7 @@ def dependence(jaxpr: Any, active: Sequence[bool]) -> tuple[list[bool], set[str]
             leaving, inner_names = dependence(eqn.params["jaxpr"], arriving)
             names |= inner_names
         else:
-            leaving = [name not in _FLAT and _is_inexact(v) for v in eqn.outvars]
+            leaving = [name not in FLAT and _is_inexact(v) for v in eqn.outvars]
             names.add(name)
         reached.update(v for v, leaves in zip(eqn.outvars, leaving, strict=True) if leaves)
     return are_reached(jaxpr.outvars), names

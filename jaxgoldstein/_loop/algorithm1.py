@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import while_loop
-from jaxgoldstein._loop import budget, rounds
+from jaxgoldstein._loop import budget, exchange, rounds
 from jaxgoldstein._loop.proposals import accelerate, find_feasible_point, second_opinion
 from jaxgoldstein._loop.variables import Iterate, Run, Task, end_if, move, request_of
 from jaxgoldstein.searches._base import Verdict
@@ -37,11 +37,10 @@ def iterate(task: Task, start: Run) -> Run:
 
 def search(task: Task, now: Run) -> tuple[Run, Array]:
     """Begin 𝒜 at x, or go on with it after a pause."""
-    subroutine, request = task.method.search, request_of(task, now)
-    grant = budget.grant_search(task, now)
-    progress = subroutine.restart(task.problem, request, now.search, grant.is_new)
-    progress = subroutine.run(task.problem, request, progress, grant.evals)
-    return budget.charge_search(task, now._replace(search=progress), grant)
+    request, grant = request_of(task, now), budget.grant_search(task, now)
+    progress = task.method.search.restart(task.problem, request, now.search, grant.is_new)
+    now = exchange.search_on(task, now._replace(search=progress), request, grant.evals)
+    return budget.charge_search(task, now, grant)
 
 
 def step_if_descent(now: Run, verdict: Array) -> Run:

@@ -11,7 +11,16 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count
 from jaxgoldstein._core.status import Status
-from jaxgoldstein._loop.variables import SEARCH, Run, Task, end_if, is_in, is_usable
+from jaxgoldstein._loop.variables import (
+    SEARCH,
+    Run,
+    Task,
+    end_if,
+    is_answered,
+    is_in,
+    is_usable,
+    is_waiting,
+)
 from jaxgoldstein.searches._base import Verdict
 
 RESTORING_EVALS = 40  # enough, as a rule, for Newton's method to reach the constraints
@@ -54,7 +63,8 @@ def grant_search(task: Task, now: Run) -> Grant:
     # A pause must leave room for one whole iteration, or a paused run could never go on.
     stop = jnp.minimum(limits.max_evals - 1, limits.pause_evals) + 1
     rest = jnp.where(reports & is_usable(now.best), limits.max_evals - now.num_evals, 0)
-    is_new = reports | (decides & (now.num_evals == first))
+    # An answer that has come this far belongs to a search that is under way.
+    is_new = (reports | (decides & (now.num_evals == first))) & ~is_answered(now)
     return Grant(decides, reports, is_new, jnp.where(decides, stop - first, rest))
 
 
@@ -68,7 +78,8 @@ def charge_search(task: Task, now: Run, grant: Grant) -> tuple[Run, Array]:
     counts = is_in(SEARCH, now) & now.searched
     cut_short = counts & (outcome.verdict == Verdict.UNDECIDED) & ~_is_paused(task, now)
     verdict = jnp.where(counts, outcome.verdict, count(Verdict.UNDECIDED))
-    return now, jnp.where(grant.reports | cut_short, count(Verdict.SPENT), verdict)
+    is_spent = (grant.reports & ~is_waiting(now)) | cut_short
+    return now, jnp.where(is_spent, count(Verdict.SPENT), verdict)
 
 
 def evaluations(now: Run) -> Array:
@@ -78,4 +89,8 @@ def evaluations(now: Run) -> Array:
 
 
 def _is_paused(task: Task, now: Run) -> Array:
-    return (now.num_evals >= task.limits.pause_evals) | (now.num_steps >= task.limits.pause_steps)
+    limits = task.limits
+    is_due = (now.num_evals >= limits.pause_evals) | (now.num_steps >= limits.pause_steps)
+    if now.exchange is None:
+        return is_due
+    return (is_due & ~now.exchange.is_answered) | now.exchange.is_waiting

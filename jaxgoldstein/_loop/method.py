@@ -7,6 +7,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
 from jaxgoldstein.accelerators._base import Accelerator
 from jaxgoldstein.accelerators._newton.accelerator import Newton
 from jaxgoldstein.oracles._kinks.read import Read
+from jaxgoldstein.oracles._queries import fits_a_table
 from jaxgoldstein.searches._base import Search
 from jaxgoldstein.searches._bundle.search import Bundle
 from jaxgoldstein.searches._min_norm import MAX_FULL_SIZE
@@ -82,6 +83,13 @@ def chosen(method: Method, size: int, found: Read) -> tuple[Method, Method | Non
     # A solution that lies on a guard has no certificate of slopes, but may have one of witnesses.
     has_fallback = program.has_guards and may_have_lead(method, size)
     return (method, newton) if has_fallback else (newton, None)
+
+
+def runs_on_data(method: Method, problem: FlatProblem, found: Read) -> bool:
+    """Whether values, slopes and Jacobians are all that the solve needs of the functions."""
+    main, lead = chosen(method, problem.size, found)
+    parts = (main.search, main.accelerator, lead)
+    return parts == (Bundle(), BarrierBFGS(), None) and fits_a_table(problem)
 
 
 class _Auto(Method):

@@ -12,9 +12,10 @@ from jaxgoldstein._core.arrays import count, default_tolerance, huge, roundoff, 
 from jaxgoldstein._core.problem import FlatProblem, closeness, violation
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import only_if, while_loop
+from jaxgoldstein._loop import exchange
 from jaxgoldstein._loop.budget import is_short_of_time, may_go_on, may_propose
 from jaxgoldstein._loop.method import restorer_of
-from jaxgoldstein._loop.snapping import can_snap, snapped
+from jaxgoldstein._loop.snapping import can_snap
 from jaxgoldstein._loop.variables import (
     ACCELERATE,
     RESTORE,
@@ -26,10 +27,11 @@ from jaxgoldstein._loop.variables import (
     first_phase,
     is_in,
     is_usable,
+    is_waiting,
     move,
 )
 from jaxgoldstein.accelerators._base import Accelerator, Proposal
-from jaxgoldstein.oracles._linearize import linearize
+from jaxgoldstein.oracles._queries import GRADIENTS, Query, evaluate, query_for
 from jaxgoldstein.searches._base import Verdict, first_verdict
 
 MAX_SETBACKS = 4
@@ -82,11 +84,16 @@ def accelerate(task: Task, now: Run) -> Run:
         now, own = _propose(problem, accelerator, now, own)
         return now._replace(accelerator=own)
 
-    now = while_loop(
-        lambda now: is_in(ACCELERATE, now) & may_propose(task, now) & ~is_over(now), propose, now
-    )
+    def unfinished(now: Run) -> Array:
+        return is_in(ACCELERATE, now) & may_propose(task, now) & ~is_over(now)
+
+    def query_of(now: Run) -> Query:
+        return query_for(GRADIENTS, now.accelerator.proposal.x)
+
+    now = exchange.evaluate_while(unfinished, query_of, propose, now)
     over = is_in(ACCELERATE, now) & is_over(now) & may_go_on(task, now)
     now = _snap(task, now, over & now.accelerator.proposal.done & is_usable(now.best))
+    over &= ~is_waiting(now)
     searching = now.round._replace(phase=count(SEARCH), first_eval=now.num_evals)
     now = now._replace(round=select(over, searching, now.round))
     return _end_if_unusable(problem, now, over, accelerator, now.accelerator)
@@ -144,7 +151,7 @@ def warm(task: Task, now: Run, previous: Any) -> Run:
 def _propose(problem: FlatProblem, part: Accelerator, now: Run, own: Any) -> tuple[Run, Any]:
     """Evaluate one proposal, and make it the iterate if it is better."""
     x, best = own.proposal.x, now.best
-    at_x = linearize(problem.values, x)
+    at_x = evaluate(problem, x)
     own = part.update(problem, own, at_x)
     values = at_x.value
     excess, gain = _assess(problem, own.proposal, best, values)
@@ -161,10 +168,10 @@ def _snap(task: Task, now: Run, wanted: Array) -> Run:
     problem, accelerator, proposal = task.problem, task.method.accelerator, now.accelerator.proposal
     assert accelerator is not None
     x = accelerator.last_point(now.accelerator, now.best.x)
-    if x is now.best.x and not can_snap(problem, task.program):
+    if x is now.best.x and now.exchange is None and not can_snap(problem, task.program):
         return now
-    x = snapped(problem, task.program, x, proposal.scales.extent(x))
-    wanted &= jnp.any(x != now.best.x)
+    now, x = exchange.snap(task, now, wanted, x, proposal.scales.extent(x))
+    wanted &= ~is_waiting(now) & jnp.any(x != now.best.x)
     values = only_if(wanted, lambda _: problem.values(x), now.best.values)
     excess, gain = _assess(problem, proposal, now.best, values)
     is_taken = wanted & (gain >= 0) & jnp.all(jnp.abs(problem.eq_of(values)) <= proposal.eq_limits)

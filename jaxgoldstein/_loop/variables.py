@@ -11,6 +11,7 @@ from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop.method import Method
 from jaxgoldstein._loop.recording import Recorder, record
 from jaxgoldstein.oracles._kinks.program import Program
+from jaxgoldstein.oracles._queries import Query
 from jaxgoldstein.searches._base import Request, Tolerances
 
 RESTORE, ACCELERATE, SEARCH = range(3)  # the phases of a round
@@ -57,6 +58,14 @@ class Lead(NamedTuple):
     accelerator: Any
 
 
+class Exchange(NamedTuple):
+    """Between the loop and whoever evaluates the functions for it."""
+
+    is_answered: Array  # whether the problem holds an answer that is yet to be used
+    is_waiting: Array
+    query: Query  # for what
+
+
 class Run(NamedTuple):
     """The variables of the loop and of every loop inside it, so it can pause at any evaluation."""
 
@@ -73,6 +82,7 @@ class Run(NamedTuple):
     accelerator: Any
     restorer: Any  # None if the accelerator finds feasible points itself
     lead: Lead | None = None
+    exchange: Exchange | None = None  # it is never stored
 
 
 def request_of(task: Task, now: Run) -> Request:
@@ -100,6 +110,14 @@ def first_phase(method: Method) -> Array:
 
 def is_in(phase: int, now: Run) -> Array:
     return (now.status == Status.RUNNING) & (now.round.phase == phase)
+
+
+def is_answered(now: Run) -> Array:
+    return jnp.zeros((), bool) if now.exchange is None else now.exchange.is_answered
+
+
+def is_waiting(now: Run) -> Array:
+    return jnp.zeros((), bool) if now.exchange is None else now.exchange.is_waiting
 
 
 def is_usable(best: Iterate) -> Array:

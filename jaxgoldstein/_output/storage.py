@@ -31,6 +31,19 @@ Entries = Mapping[str, Array]
 _KINKS = "result.certificate.kinks"
 _DEFAULT_SEARCHES = {Bundle.name, SlopeSearch.name}  # which of them runs depends on the release
 _VISIBLE = ("status", "num_evals", "num_steps", "best", "history")
+# Fields that have changed their name, and not their meaning.
+_STORED_AS = {
+    "best_merit": "record",
+    "converged_lines": "quiet",
+    "correction": "bend",
+    "correction_coordinates": "bend_coordinates",
+    "eq_violation": "miss",
+    "must_restore": "strayed",
+    "next_mu": "pressure",
+    "perturbations": "kicks",
+    "root_curvatures": "stiffness",
+    "stalled_lines": "idle",
+}
 
 
 def store(task: Task, run: Run, findings: Findings) -> State:
@@ -196,10 +209,11 @@ def _scratch_prefixes(method: Method) -> dict[str, str]:
 
 
 def _named(prefix: str, tree: Any) -> dict[str, Any]:
-    return {
-        ".".join([prefix, *(jax.tree_util.keystr((key,), simple=True) for key in path)]): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    def name_of(path: Any) -> str:
+        fields = (jax.tree_util.keystr((key,), simple=True) for key in path)
+        return ".".join([prefix, *(_STORED_AS.get(field, field) for field in fields)])
+
+    return {name_of(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def _holds(entries: Entries, prefix: str, like: Any) -> bool:

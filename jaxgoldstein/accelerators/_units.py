@@ -125,6 +125,14 @@ def within_widths(problem: FlatProblem, sizes: Array) -> Array:
     return jnp.where(upper > lower, jnp.minimum(sizes, upper - lower), sizes)
 
 
+def unless_fixed(problem: FlatProblem, sizes: Array) -> Array:
+    """`sizes`, but 0 for a variable that its bounds fix."""
+    if not problem.bounded:
+        return sizes
+    lower, upper = problem.box(sizes)
+    return jnp.where(upper > lower, sizes, 0)
+
+
 def sampled_row_sizes(problem: FlatProblem, x: Array, extents: list[Array], seed: Array) -> Array:
     """For each extent, the norms of the Jacobian's rows, from slopes along four directions."""
 

@@ -91,6 +91,10 @@ def undecided(request: Request) -> Outcome:
     return Outcome(count(Verdict.UNDECIDED), request.x, request.values, count(0))
 
 
+def is_unfinished(outcome: Outcome, budget: Array) -> Array:
+    return (outcome.verdict == Verdict.UNDECIDED) & (outcome.num_evals < budget)
+
+
 def first_verdict(*cases: tuple[Array, int]) -> Array:
     """The verdict of the first case whose condition holds, or UNDECIDED."""
     verdict = count(Verdict.UNDECIDED)

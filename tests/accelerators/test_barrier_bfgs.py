@@ -6,21 +6,21 @@ import numpy as np
 import pytest
 
 import jaxgoldstein as jg
-from jaxgoldstein.accelerators._barrier_bfgs import lines, wolfe
+from jaxgoldstein.accelerators._barrier_bfgs import direction, settings, wolfe
 
 
 @pytest.mark.parametrize(
     ("length", "decrement", "guess"),
-    [(0.25, 8.0, 0.2525), (1.0, 1e-4, 1), (1e-9, 8.0, wolfe.SHORTEST_GUESS), (1.0, np.nan, 1)],
+    [(0.25, 8.0, 0.2525), (1.0, 1e-4, 1), (1e-9, 8.0, settings.SHORTEST_GUESS), (1.0, np.nan, 1)],
 )
 def test_a_first_step_promises_what_the_last_one_did(length, decrement, guess):
-    last = wolfe.open_bracket(1.0, 8.0, 0.0, length, np.inf, 0)
+    last = wolfe.open_bracket(1.0, 8.0, length, np.inf, 0)
     np.testing.assert_allclose(wolfe.guess_length(last, jnp.asarray(decrement)), guess)
 
 
 def test_another_function_of_the_same_shape_does_not_trace_the_step_again(monkeypatch):
-    traces, open_line = [], lines.open_line
-    monkeypatch.setattr(lines, "open_line", lambda *args: traces.append(1) or open_line(*args))
+    traces, open_line = [], direction.open_line
+    monkeypatch.setattr(direction, "open_line", lambda *args: traces.append(1) or open_line(*args))
 
     method = jg.Method(jg.searches.bundle(), jg.accelerators.barrier_bfgs())
 

@@ -101,12 +101,18 @@ def test_certificate_is_what_its_fields_say():
     assert result.status.dtype == jnp.int32
     np.testing.assert_allclose(result.x, [0.5**0.5, 0.5], atol=1e-8)
     np.testing.assert_allclose(result.fun, (1 - 0.5**0.5) ** 2, atol=1e-9)
-    zeta = sum(
-        weight * jax.grad(curtis_overton if row == -1 else corner)(point)
-        for point, weight, row in zip(
-            certificate.points, certificate.weights, certificate.rows, strict=True
-        )
-    )
+    used = np.asarray(certificate.weights) != 0
+    witnesses = (certificate.points, certificate.gradients, certificate.rows)
+    for (a, b), gradient, row in zip(
+        *(np.asarray(field)[used] for field in witnesses), strict=True
+    ):
+        # Each piece's value and gradient. On a kink, either of the two will do.
+        pieces = [(8 * s * (a * a - b), [16 * s * a - 2 * (1 - a), -8 * s]) for s in (1, -1)]
+        pieces = pieces if row == -1 else [(2**0.5 * a, [2**0.5, 0]), (2 * b, [0, 2])]
+        top = max(value for value, _ in pieces)
+        active = [own for value, own in pieces if value >= top - 1e-14]
+        assert any(np.allclose(gradient, own, rtol=0, atol=1e-12) for own in active)
+    zeta = certificate.weights @ certificate.gradients
     gamma0 = certificate.weights[certificate.rows == -1].sum()
     np.testing.assert_allclose(np.linalg.norm(zeta), certificate.residual, atol=1e-12)
     np.testing.assert_allclose([certificate.weights.sum(), certificate.gamma0], [1, gamma0])

@@ -12,12 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein._training.rows.program import Operation, Program, apply, read_program
 
 _SUMS = ("reduce_sum", "dot_general", "scatter-add")
-_MOVES = """broadcast_in_dim concatenate reshape rev slice split squeeze stack transpose
-    unstack""".split()  # noqa: SIM905
-_PICKS = ("dynamic_slice", "gather")
 
 Flags = dict[int, Array]  # by an array's number: 1 at its flagged entries, and 0 at the others
 
@@ -82,9 +80,9 @@ def _pass_on(operation: Operation, arguments: list[Any], flags: Flags) -> Flags:
         pairs = zip(operation.inputs, arguments, strict=True)
         return [flags.get(a, jnp.full(jnp.shape(value), absent, jnp.float32)) for a, value in pairs]
 
-    if name in _MOVES:
+    if name in primitives.MOVES:
         results = apply(equation, filled(0))
-    elif name in _PICKS:
+    elif name in primitives.PICKS:
         results = apply(equation, [filled(0)[0], *arguments[1:]])
     elif name in ("reduce_sum", "reduce_max", "reduce_min"):
         results = [jnp.min(given[0], axis=equation.params["axes"], initial=1)]

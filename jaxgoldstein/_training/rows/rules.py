@@ -11,21 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import bodies, open_jaxpr
 from jaxgoldstein._training.rows.program import TANGLED, Rows, are_twins, rows_of
-from jaxgoldstein.oracles._rules.elementwise import ELEMENTWISE
 
-_ELEMENTWISE = ELEMENTWISE.union(
-    """abs add add_any and ceil clamp convert_element_type copy div eq floor ge gt is_finite le lt
-    max min mul name ne neg not or reduce_precision rem round select_n sign stop_gradient sub
-    xor""".split()  # noqa: SIM905
-)
+_ELEMENTWISE = primitives.FUNCTIONS | primitives.ARITHMETIC | primitives.PIECEWISE_LINEAR
+_ELEMENTWISE |= primitives.CASTS | primitives.COMPARISONS | primitives.LOGIC | primitives.FLAT
+_ELEMENTWISE |= primitives.names("copy is_finite name reduce_precision rem select_n xor")
 # These keep an axis of rows only by treating each row alike.
-_BY_SHAPE = frozenset(
-    """argmax argmin broadcast_in_dim dot_general reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum squeeze stack transpose unstack""".split()  # noqa: SIM905
+_BY_SHAPE = primitives.REDUCTIONS | primitives.names(
+    "broadcast_in_dim dot_general squeeze stack transpose unstack"
 )
-_CALLS = frozenset(["closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2", "scan"])
+_CALLS = primitives.CALLS | primitives.CUSTOM_CALLS | {"scan"}
 
 _Rule = Callable[[dict[str, Any], list[Any], list[Rows | None], Rows], bool]
 
@@ -73,9 +70,9 @@ def _gather(params: dict[str, Any], shapes: list[Any], rows: list[Any], out: Row
 
 
 _RULES: dict[str, _Rule] = {
-    **dict.fromkeys(["cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum"], _off_axis("axis")),
+    **dict.fromkeys(primitives.RUNNING, _off_axis("axis")),
     **dict.fromkeys(["concatenate", "iota", "sort"], _off_axis("dimension")),
-    **dict.fromkeys(["reduce_window_max", "reduce_window_min", "reduce_window_sum"], _window),
+    **dict.fromkeys(primitives.POOLS, _window),
     **dict.fromkeys(["dynamic_slice", "slice"], _slice),
     "conv_general_dilated": _convolution,
     "gather": _gather,

@@ -1,17 +1,4 @@
-"""A primal-dual barrier method on BFGS curvature.
-
-    for each stage, which restores feasibility or lowers f:    stages.py
-        measure the problem's units, and reset the metric
-        for each level of the barrier's weight μ:              levels.py
-            until little more can be gained at this level:
-                take the Newton direction of the merit,        lines.py, merit.py
-                  along the linearised equalities              equalities.py
-                find a step along it by a weak Wolfe search,   wolfe.py
-                  or stay, if a first trial overshoots
-                update the metric by BFGS                      bfgs.py, lbfgs.py
-        if it is lost or rough, choose where to begin again    rescue.py
-
-These loops are flattened: each `update` takes in one evaluation, and proposes the next.
+"""A primal-dual barrier method on BFGS curvature. docs/methods.md has it as pseudocode.
 
 BFGS learns a kink as very high curvature, and converges linearly across it. The barrier's curvature
 comes from the constraints' gradients, with primal-dual weights, so BFGS learns only the Lagrangian,
@@ -19,7 +6,6 @@ and a cut in μ costs about one step.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +15,17 @@ from jaxgoldstein._core.arrays import count, default_tolerance, norm, select
 from jaxgoldstein._core.problem import FlatProblem, guess_scales, violation
 from jaxgoldstein._jax.control import cond, only_if
 from jaxgoldstein.accelerators import _units
-from jaxgoldstein.accelerators._barrier_bfgs import levels, lines, rescue, stages, wolfe
+from jaxgoldstein.accelerators._barrier_bfgs import (
+    direction,
+    levels,
+    restarts,
+    scaling,
+    settings,
+    stages,
+    trials,
+    updates,
+    wolfe,
+)
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense, dense
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited, limited
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, merit_terms, num_slacks
@@ -45,9 +41,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.state import (
 )
 from jaxgoldstein.accelerators._base import Accelerator, first_proposal
 from jaxgoldstein.oracles._linearize import Linearization
-
-MAX_DENSE_SIZE = 1024
-MAX_DENSE_WORK = 1e7  # constraints × n², the cost of their known curvature in one iteration
+from jaxgoldstein.oracles._queries import has_few_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +52,7 @@ class BarrierBFGS(Accelerator):
     finds_feasible_points = True
 
     def budget(self, problem: FlatProblem) -> int:
-        return 100 * (min(problem.size, MAX_DENSE_SIZE) + 5)
+        return settings.EVALS_PER_VARIABLE * (min(problem.size, settings.MAX_DENSE_SIZE) + 5)
 
     def init(self, problem: FlatProblem, x: Array, seed: Array) -> BarrierState:
         zero, no = jnp.zeros((), x.dtype), jnp.zeros((), bool)
@@ -68,22 +62,24 @@ class BarrierBFGS(Accelerator):
         scales = guess_scales(problem, x)
         metric, rows = self._metric(problem, x)
         return BarrierState(
-            proposal=first_proposal(problem, _units.nudged(problem, x, 0.01, seed), scales),
+            proposal=first_proposal(
+                problem, _units.nudged(problem, x, settings.FIRST_DEPTH, seed), scales
+            ),
             purpose=count(NEW_STAGE),
             start=x,
             eq_ceilings=per_eq + jnp.inf,
             anchor=x,
-            pressure=zero,
+            next_mu=zero,
             warm=no,
-            kicks=count(0),
-            strayed=no,
+            perturbations=count(0),
+            must_restore=no,
             seed=seed,
             base=Point(x, per_value, jnp.zeros((rows, x.size), x.dtype)),
             merit=Merit(no, zero, zero, per_slack, per_eq, zero, per_eq + 1, zero, per_slack),
             duals=per_slack,
             metric=metric,
             line=Line(vector, vector, vector, vector, per_value, per_value, per_eq),
-            bracket=wolfe.open_bracket(zero, zero, zero, zero, zero, count(0)),
+            bracket=wolfe.open_bracket(zero, zero, zero, zero, count(0)),
             progress=no_progress(zero),
         )
 
@@ -91,16 +87,16 @@ class BarrierBFGS(Accelerator):
         self, problem: FlatProblem, state: BarrierState, x: Array, gain: Array
     ) -> BarrierState:
         """Forget the metric, and raise μ: together they get out of a ravine."""
-        scales, seed = rescue.in_hindsight(problem, state, x)[0], state.seed + 1
+        scales, seed = scaling.in_hindsight(problem, state, x)[0], state.seed + 1
         tolerance = jnp.asarray(default_tolerance(x), x.dtype)
         nearby = _units.displaced(problem, x, scales.extent(x), tolerance, tolerance, seed)
-        worth = jnp.where(jnp.isfinite(gain), 1e-3 * gain, 0)
-        pressure = jnp.maximum(worth, 100 * tolerance * scales.rows[0])
+        share = jnp.where(jnp.isfinite(gain), settings.RESTART_BARRIER * gain, 0)
+        next_mu = jnp.maximum(share, settings.LEAST_RESTART_BARRIER * tolerance * scales.rows[0])
         return state._replace(
             proposal=state.proposal._replace(x=nearby, scales=scales, done=jnp.zeros((), bool)),
             purpose=count(NEW_STAGE),
             anchor=x,
-            pressure=jnp.where(state.proposal.interior, pressure, 0),
+            next_mu=jnp.where(state.proposal.interior, next_mu, 0),
             seed=seed,
         )
 
@@ -112,9 +108,8 @@ class BarrierBFGS(Accelerator):
         if isinstance(state.metric, Limited):
             # A short memory also stalls where the constraints are merely ill-conditioned.
             terms = merit_terms(problem, state.merit, base.x, base.values)
-            slope = merit_gradient(problem, state, base, terms) * state.proposal.scales.extent(
-                base.x
-            )
+            extent = state.proposal.scales.extent(base.x)
+            slope = merit_gradient(problem, state, base, terms) * extent
             is_stationary &= norm(slope) <= default_tolerance(slope) ** 0.25 * terms.value
         return jnp.where(is_stationary, violation(problem, base.values), jnp.inf)
 
@@ -138,7 +133,7 @@ class BarrierBFGS(Accelerator):
     def update(
         self, problem: FlatProblem, state: BarrierState, at_proposal: Linearization
     ) -> BarrierState:
-        trial = lines.read_trial(problem, state, at_proposal)
+        trial = trials.read_trial(problem, state, at_proposal)  # 1
         if knows_rows(problem, state):
             return _respond_in_outline(problem.outline(), state, trial)
         return _respond(problem, state, trial)  # a new stage samples the rows' sizes
@@ -147,42 +142,40 @@ class BarrierBFGS(Accelerator):
         """The metric that the problem's size allows, and the number of Jacobian rows to keep."""
         n, constraints = problem.size, problem.num_values - 1
         work = n**3 * problem.bounded
-        if self.memory is None and n <= MAX_DENSE_SIZE and work <= MAX_DENSE_WORK:
-            # Each row costs a reverse pass, so there must not be many more rows than variables.
-            known = work + constraints * n**2 <= MAX_DENSE_WORK and constraints <= 200 + 2 * n
+        if self.memory is None and n <= settings.MAX_DENSE_SIZE and work <= settings.MAX_DENSE_WORK:
+            known = work + constraints * n**2 <= settings.MAX_DENSE_WORK and has_few_rows(problem)
             metric = dense(x, problem.bounded or (known and constraints > 0))
             return metric, problem.num_values if known else 2
-        known = constraints <= 4
-        metric_ = limited(x, self.memory or 10, constraints * known)
+        known = constraints <= settings.MAX_LIMITED_ROWS
+        metric_ = limited(x, self.memory or settings.MEMORY, constraints * known)
         return metric_, problem.num_values if known else 2
 
 
 def _respond(problem: FlatProblem, state: BarrierState, trial: Trial) -> BarrierState:
-    """Go on along the line, or end it and open the next."""
-    scales = stages.scales_at(problem, state, trial)
-    new_stage = stages.is_due(problem, state, trial, scales)
+    """One pass of the pseudocode, whose line numbers are on the right."""
+    scales = scaling.at_trial(problem, state, trial)
+    is_new_stage = stages.is_due(problem, state, trial, scales)
+    is_exhausted = trials.is_exhausted(state, trial)
+    is_null_step = trials.is_null_step(problem, state, trial) & ~is_exhausted & ~is_new_stage
 
-    exhausted = lines.is_exhausted(state, trial)
-    turns = lines.turns(problem, state, trial) & ~exhausted & ~new_stage
+    def begin_stage() -> tuple[BarrierState, Array]:
+        return stages.begin_stage(problem, state, trial.point)  # 3
 
     def end_line() -> tuple[BarrierState, Array]:
-        ended = state._replace(proposal=state.proposal._replace(scales=scales))
-        ended, promise = lines.end_line(problem, ended, trial)
-        return levels.review(problem, ended, promise, failed=~trial.accepted & ~turns)
+        ended, predicted = updates.end_line(problem, state.proposing(scales=scales), trial)  # 4
+        return levels.review(problem, ended, predicted, ~trial.accepted & ~is_null_step)  # 5
 
     def next_line() -> BarrierState:
-        now, lost = cond(
-            new_stage, lambda: stages.begin_stage(problem, state, trial.point), end_line
+        now, is_lost = cond(is_new_stage, begin_stage, end_line)
+        now = only_if(
+            is_lost | now.proposal.done,
+            lambda now: restarts.end_stage(problem, now, is_lost, is_new_stage),  # 6
+            now,
         )
-        end_stage = functools.partial(rescue.end_stage, problem, lost=lost, unborn=new_stage)
-        now = only_if(lost | now.proposal.done, end_stage, now)
-        return lines.open_line(problem, now, turns)
+        return direction.open_line(problem, now, is_null_step)  # 7
 
-    return cond(
-        new_stage | trial.accepted | exhausted | turns,
-        next_line,
-        lambda: lines.try_another_length(problem, state, trial),
-    )
+    is_over = is_new_stage | trial.accepted | is_exhausted | is_null_step
+    return cond(is_over, next_line, lambda: trials.try_another_length(problem, state, trial))  # 2
 
 
 _respond_in_outline = jax.jit(_respond, inline=True)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import argmax, dot, one_hot, outer, take
 from jaxgoldstein._jax.control import while_loop
+from jaxgoldstein.accelerators._barrier_bfgs import settings
 
 
 class Dense(NamedTuple):
@@ -28,16 +29,16 @@ class Dense(NamedTuple):
         """The BFGS update for the step R·coordinates, over which the gradient changed so."""
         s, y = coordinates, dot(change, self.factor)
         ss, sy = dot(s, s), dot(s, y)
-        # Where there is less curvature than expected, the unexplored directions probably have less
-        # too. BFGS is slow to grow H, and quick to shrink it.
-        # A step that had to be shortened met a wall, however flat the way there.
-        growth = jnp.where((sy < ss) & ~shortened, jnp.clip(jnp.sqrt(ss / dot(y, y)), 1, 10), 1)
+        # Self-scaling (Oren and Luenberger, 1974), upwards only, since BFGS is slow to grow H.
+        # A step that had to be shortened met a kink, however flat the way there.
+        growth = jnp.clip(jnp.sqrt(ss / dot(y, y)), 1, settings.MOST_GROWTH)
+        growth = jnp.where((sy < ss) & ~shortened, growth, 1)
         root = jnp.sqrt(growth)
         s, y, ss = s / root, y * root, ss / growth
-        # Powell's damping keeps s·y >= 0.2 s·Bs.
-        wanted &= ~shortened | (sy >= 0.2 * ss)
-        blend = jnp.where(sy < 0.2 * ss, 0.8 * ss / (ss - sy), 1)
-        y, sy = blend * y + (1 - blend) * s, jnp.maximum(sy, 0.2 * ss)
+        least = settings.DAMPING * ss  # Powell's damping keeps s·y above this
+        wanted &= ~shortened | (sy >= least)
+        blend = jnp.where(sy < least, (1 - settings.DAMPING) * ss / (ss - sy), 1)
+        y, sy = blend * y + (1 - blend) * s, jnp.maximum(sy, least)
         row = s / (jnp.sqrt(ss) * jnp.sqrt(sy)) - y / sy
         wanted &= jnp.all(jnp.isfinite(row))
         column = jnp.where(wanted, dot(self.factor, s), 0)
@@ -46,7 +47,7 @@ class Dense(NamedTuple):
         )
         return self._replace(factor=factor)
 
-    def stiffen(self, rows: Array, diagonal: Array | None) -> "Dense":
+    def with_known(self, rows: Array, diagonal: Array | None) -> "Dense":
         """Set C = rowsᵀrows + diag(diagonal²), by one of Potter's rank-one updates per row."""
         if self.known is None:
             return self
@@ -62,13 +63,12 @@ class Dense(NamedTuple):
             known = known - outer(dot(known, b / root), b / (root + 1))
             return known, waiting & ~one_hot(index, waiting.size)
 
-        # A row that adds under 1% to the curvature in its direction is not worth n² operations.
-        waiting = jnp.sum(rows * rows, axis=1) > 0.01
+        waiting = jnp.sum(rows * rows, axis=1) > settings.LEAST_ROW
         identity = jnp.eye(self.factor.shape[0], dtype=rows.dtype)
         known, _ = while_loop(lambda carry: jnp.any(carry[1]), fold_in, (identity, waiting))
         return self._replace(known=known)
 
-    def give(self, rows: Array) -> Array:
+    def inverse_curvatures(self, rows: Array) -> Array:
         """row·B⁻¹·row, for each row."""
         return jnp.sum(dot(rows, self.factor) ** 2, axis=1)
 

@@ -7,9 +7,7 @@ from jax import Array, lax
 
 from jaxgoldstein._core.arrays import count, dot, one_hot, positive_or_one, take
 from jaxgoldstein._jax.control import varying_with
-
-FORGETTING = 0.9  # the diagonal reflects about the last ten steps
-PRIOR = 0.01  # the weight that the old diagonal has in each new step
+from jaxgoldstein.accelerators._barrier_bfgs import settings
 
 
 class Limited(NamedTuple):
@@ -34,16 +32,16 @@ class Limited(NamedTuple):
         s, y = coordinates, change
         expected = s / positive_or_one(self.diagonal)
         # With no curvature along the step, as on a linear piece, lengthen the next one.
-        flat = dot(s, y) <= 1e-3 * dot(s, expected)
+        flat = dot(s, y) <= settings.FLAT * dot(s, expected)
         wanted &= ~(flat & shortened)
-        y = jnp.where(flat, jnp.where(dot(s, y) > 0, y, 0) + 0.1 * expected, y)
+        y = jnp.where(flat, jnp.where(dot(s, y) > 0, y, 0) + settings.FLAT_CURVATURE * expected, y)
         sy = dot(s, y)
         # A variable's own ratio of step to change in gradient is tiny if it keeps crossing a kink.
         # Where a variable has shown no curvature, the old diagonal stands in.
         level = sy / dot(y, self.diagonal * y)
-        moves = s * s + PRIOR * sy / s.size * level * self.diagonal
-        changes = y * y + PRIOR * sy / s.size / positive_or_one(level * self.diagonal)
-        spreads = FORGETTING * self.spreads + jnp.stack([moves, changes])
+        moves = s * s + settings.PRIOR * sy / s.size * level * self.diagonal
+        changes = y * y + settings.PRIOR * sy / s.size / positive_or_one(level * self.diagonal)
+        spreads = settings.FORGETTING * self.spreads + jnp.stack([moves, changes])
         diagonal = jnp.where(self.diagonal > 0, jnp.sqrt(spreads[0] / spreads[1]), 0)
         diagonal *= sy / dot(y, diagonal * y)
         wanted &= (sy > 0) & jnp.all(jnp.isfinite(diagonal))
@@ -61,7 +59,7 @@ class Limited(NamedTuple):
             spreads=jnp.where(wanted, spreads, self.spreads),
         )
 
-    def stiffen(self, rows: Array, diagonal: Array | None) -> "Limited":
+    def with_known(self, rows: Array, diagonal: Array | None) -> "Limited":
         """Set C = rowsᵀrows + diag(diagonal²), by one Sherman-Morrison update per row."""
         metric = self if diagonal is None else self._replace(bound_curvature=diagonal**2)
         corrections = jnp.zeros_like(self.corrections)
@@ -71,7 +69,7 @@ class Limited(NamedTuple):
             corrections = lax.dynamic_update_index_in_dim(corrections, u, index, 0)
         return metric._replace(corrections=corrections)
 
-    def give(self, rows: Array) -> Array:
+    def inverse_curvatures(self, rows: Array) -> Array:
         return dot(rows * rows, self.diagonal)
 
     def solve(self, gradient: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators._barrier_bfgs import settings
 
 
 class Merit(NamedTuple):
@@ -22,7 +23,7 @@ class Merit(NamedTuple):
     restoring: Array
     mu: Array
     margin: Array  # how far inside the inequalities restoration aims, relative to their reach
-    reach: Array  # (slacks,) 0 for a constraint that is flat, and so can only act as a wall
+    reach: Array  # (slacks,) 0 for a constraint that is flat, and so only limits the domain
     nu: Array  # (num_eq,)
     rho: Array  # in units of f, for equalities divided by `eq_units`
     eq_units: Array  # (num_eq,)
@@ -73,7 +74,7 @@ def merit_terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> 
     soft, near = merit.penalties > 0, barred(merit, slack)
     q = jnp.where(near, slack / reach, 1)
     shortfall = jnp.where(soft & (merit.reach > 0), jnp.maximum(merit.margin - slack / reach, 0), 0)
-    forces = (merit.mu * (1 / q - 1) + merit.penalties * shortfall) / reach
+    multipliers = (merit.mu * (1 / q - 1) + merit.penalties * shortfall) / reach
     c = problem.eq_of(values) / merit.eq_units
     value = (
         jnp.where(merit.restoring, 0, values[0])
@@ -81,28 +82,32 @@ def merit_terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> 
         + jnp.sum(merit.nu * problem.eq_of(values) + merit.rho * c**2 / 2)
     )
     defined = jnp.all((slack >= 0) | (soft & ~jnp.isnan(slack))) & jnp.isfinite(value)
-    # A weak penalty may be unbounded below, so there is a wall behind it.
+    # A weak penalty may be unbounded below, so the domain ends at the funnel.
     defined &= merit.restoring | jnp.all(jnp.abs(jnp.concatenate([c, shortfall])) < merit.funnel)
     m, n = problem.num_ineq, problem.size
     objective = jnp.where(merit.restoring, 0, jnp.ones(1, x.dtype))
-    weights = jnp.concatenate([objective, forces[:m], merit.nu + merit.rho * c / merit.eq_units])
-    bound_gradient = forces[m + n :] - forces[m : m + n] if problem.bounded else jnp.zeros_like(x)
+    weights = jnp.concatenate(
+        [objective, multipliers[:m], merit.nu + merit.rho * c / merit.eq_units]
+    )
+    bound_gradient = (
+        multipliers[m + n :] - multipliers[m : m + n] if problem.bounded else jnp.zeros_like(x)
+    )
     return Terms(jnp.where(defined, value, jnp.inf), weights, bound_gradient)
 
 
-def slack_stiffness(merit: Merit, slack: Array, duals: Array) -> Array:
+def root_curvatures(merit: Merit, slack: Array, duals: Array) -> Array:
     """The square root of the merit's curvature in each slack.
 
     The barrier's own is μ/slack². Writing it as dual/slack, with the dual kept from the last step,
     makes the first step after a cut in μ land on the new path (Nocedal and Wright, section 19.3).
     """
-    pressed = (merit.penalties > 0) & (slack < merit.margin * merit.reach) & (merit.reach > 0)
+    is_violated = (merit.penalties > 0) & (slack < merit.margin * merit.reach) & (merit.reach > 0)
     barrier = jnp.where(barred(merit, slack), jnp.sqrt(duals) / jnp.sqrt(slack), 0)
-    return jnp.where(pressed, jnp.sqrt(merit.penalties) / merit.reach, barrier)
+    return jnp.where(is_violated, jnp.sqrt(merit.penalties) / merit.reach, barrier)
 
 
 def next_duals(mu: Array, duals: Array, slack: Array, rate: Array, new_slack: Array) -> Array:
-    """Newton's step on dual·slack = μ, kept within a factor of 100 of that equation."""
-    central = mu / new_slack
-    duals = jnp.clip((mu - duals * rate) / slack, central / 100, central * 100)
+    """Newton's step on dual·slack = μ, kept within a factor of that equation."""
+    central, factor = mu / new_slack, settings.CENTRALITY
+    duals = jnp.clip((mu - duals * rate) / slack, central / factor, central * factor)
     return jnp.where(jnp.isfinite(duals) & (new_slack > 0) & (slack > 0), duals, 0)

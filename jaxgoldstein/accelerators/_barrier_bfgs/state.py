@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, dot
+from jaxgoldstein._core.arrays import all_finite, count, dot
 from jaxgoldstein._core.problem import FlatProblem, Scales, excesses
+from jaxgoldstein.accelerators._barrier_bfgs import settings
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, Terms
@@ -29,23 +30,36 @@ class Point(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The arc base + t·step + t²·bend."""
+    """The arc base + t·step + t²·correction."""
 
     step: Array  # (n,)
-    bend: Array  # (n,)
+    correction: Array  # (n,) of second order
     step_coordinates: Array  # (n,) in the metric's own basis
-    bend_coordinates: Array  # (n,)
+    correction_coordinates: Array  # (n,)
     value_rates: Array  # (num_values,) zero without known curvature
-    stiffness: Array  # (num_values,) the square root of the known curvature in each value
+    root_curvatures: Array  # (num_values,) the square root of the known curvature in each value
     nu_step: Array  # (num_eq,) the change in ν that goes with the whole step
+
+    def heading(self, length: Array) -> Array:
+        return self.step + 2 * length * self.correction
+
+    def point(self, problem: FlatProblem, base: Array, length: Array) -> Array:
+        """It is finite, and strictly inside the bounds."""
+        x = base + length * (self.step + length * self.correction)
+        x = jnp.where(all_finite(x), x, base)
+        if not problem.bounded:
+            return x
+        (lower, upper), most = problem.box(x), settings.CURVED_TO_BOUNDARY
+        x = jnp.clip(x, base - most * (base - lower), base + most * (upper - base))
+        return jnp.where((x > lower) & (x < upper), x, base)
 
 
 class Progress(NamedTuple):
     level: Array
-    quiet: Array  # lines in a row, at the last level, that promised no gain
-    idle: Array  # lines since `record` was beaten
-    record: Array  # the least merit at this level
-    miss: Array  # the equalities' largest relative violation at the end of the last level
+    converged_lines: Array  # in a row, at the last level, that predicted no decrease
+    stalled_lines: Array  # since `best_merit` was beaten
+    best_merit: Array  # at this level; infinite until a line has ended
+    eq_violation: Array  # the largest, in the equalities' units, at the end of the last level
 
 
 class BarrierState(NamedTuple):
@@ -54,10 +68,10 @@ class BarrierState(NamedTuple):
     start: Array  # (n,) where the solve began
     eq_ceilings: Array  # (num_eq,) the most size that an equality may borrow from idle variables
     anchor: Array  # (n,) where this round began
-    pressure: Array  # the first μ of the next stage that lowers f; 0 if there has been none
+    next_mu: Array  # the first μ of the next stage that lowers f; 0 if there has been none
     warm: Array  # whether a nearby problem's scales and metric have yet to be tried
-    kicks: Array  # random moves made for want of a usable or feasible point
-    strayed: Array  # whether the equalities must be met before f is lowered again
+    perturbations: Array  # random moves made for want of a usable or feasible point
+    must_restore: Array  # whether the equalities must be met before f is lowered again
     seed: Array
     base: Point
     merit: Merit
@@ -66,6 +80,9 @@ class BarrierState(NamedTuple):
     line: Line
     bracket: Bracket
     progress: Progress
+
+    def proposing(self, **changes: object) -> "BarrierState":
+        return self._replace(proposal=self.proposal._replace(**changes))  # type: ignore[arg-type]
 
 
 class Trial(NamedTuple):
@@ -86,19 +103,24 @@ def knows_rows(problem: FlatProblem, state: BarrierState) -> bool:
 
 
 def linearises(problem: FlatProblem, state: BarrierState) -> bool:
-    """Whether each step solves the linearised equalities. If not, ν changes only with the level."""
+    """Whether each step solves the linearised equalities."""
     return problem.num_eq > 0 and knows_rows(problem, state)
 
 
-def worth_of(state: BarrierState) -> Array:
+def penalises(problem: FlatProblem, state: BarrierState) -> bool:
+    """Whether the method of multipliers handles them instead, and changes ν with the level."""
+    return problem.num_eq > 0 and not knows_rows(problem, state)
+
+
+def objective_scale(state: BarrierState) -> Array:
     """How much f changes over x's extent. At a smooth minimum its slope says too little."""
     scales = state.proposal.scales
     earlier = jnp.minimum(scales.first_rows[0], jnp.abs(state.base.values[0]))
     return jnp.maximum(scales.rows[0], earlier)
 
 
-def miss_of(problem: FlatProblem, scales: Scales, values: Array) -> Array:
-    """The worst miss of an equality or a pinched inequality, as a multiple of its tolerance."""
+def relative_violation(problem: FlatProblem, scales: Scales, values: Array) -> Array:
+    """Of the worst equality or pinched inequality, as a multiple of its tolerance."""
     excess = excesses(problem, values)
     return jnp.max(jnp.where(excess <= 0, 0, excess / scales.tolerances(problem)), initial=0)
 

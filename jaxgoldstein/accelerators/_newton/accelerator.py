@@ -1,14 +1,6 @@
 """A primal-dual barrier method, after Wächter and Biegler (Math. Programming 106, 2006).
 
-    repeat:
-        measure the units, and the error in the KKT conditions     scaling.py, review.py
-        if that is small enough: let the search look               review.py
-        if steps are blocked: lower the violation alone instead    phases.py, restoration.py
-        cut μ, and smooth each kink to match                       schedule.py, barrier.py, kinks.py
-        solve Newton's equations, damped if they are indefinite    direction.py, linear/
-        backtrack until the Lagrangian or the violation falls      line_search.py
-
-The loop is flattened: each `update` takes in one evaluation, and proposes the next.
+docs/methods.md has it as pseudocode. Its line numbers are on the right of `update` and `_iterate`.
 """
 
 import dataclasses
@@ -18,7 +10,7 @@ from jax import Array
 
 from jaxgoldstein._core.accuracy import has_run_away
 from jaxgoldstein._core.arrays import count, roundoff, select, tail
-from jaxgoldstein._core.problem import FlatProblem, guess_scales, violation
+from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._base import Accelerator, first_proposal
@@ -26,7 +18,6 @@ from jaxgoldstein.accelerators._newton import (
     barrier,
     direction,
     interior,
-    kinks,
     line_search,
     model,
     phases,
@@ -65,7 +56,7 @@ class Newton(Accelerator):
     def update(
         self, problem: FlatProblem, state: NewtonState, at_proposal: Linearization
     ) -> NewtonState:
-        is_taken, there = line_search.judge(self.program, problem, state, at_proposal.value)
+        is_taken, there = line_search.judge(self.program, problem, state, at_proposal.value)  # 1
         on_line = state.purpose == TRIAL
         return cond(
             is_taken | ~on_line,
@@ -76,47 +67,24 @@ class Newton(Accelerator):
     def _iterate(self, problem: FlatProblem, state: NewtonState, at: Linearization) -> NewtonState:
         program, values = self.program, at.value
         reading = model.read(program, problem, state.point.x, state.point.duals)
-        state = scaling.remeasured(program, problem, state, reading, at)
+        state = scaling.remeasured(program, problem, state, reading, at)  # 2
         state = state._replace(point=barrier.with_slacks_reset(problem, state, state.point, values))
         now = review.standing(program, problem, state, reading, values)
-        state = interior.with_pinches(
-            problem, schedule.advanced(state, now, values[0]), values, now.is_feasible
-        )
-
+        state = schedule.advanced(state, now, values[0])  # 3
+        state = interior.with_pinches(problem, state, values, now.is_feasible)
         changes = phases.needs_change(state, now)
-        has_converged = ~changes & review.has_converged(state, now)
-        is_infeasible = has_converged & state.is_restoring
-        has_failed = (~changes & review.has_failed(state)) | is_infeasible
-        done = (has_converged & now.is_feasible) | has_failed
-        least = jnp.where(is_infeasible, violation(problem, values), jnp.inf)
-        state = state._replace(
-            proposal=state.proposal._replace(
-                done=done,
-                interior=state.proposal.interior | now.is_inside,
-                eq_prices=2 * jnp.abs(problem.eq_of(state.point.duals.weights)),
-            ),
-            progress=state.progress._replace(
-                violation=violation(problem, values),
-                step_length=(state.purpose == TRIAL) * state.line.length,
-                has_failed=has_failed,
-            ),
-            restoration=state.restoration._replace(least_violation=least),
-        )
-
-        exact = kinks.exact_slopes(program, state, reading, now.length_goal / 10)
-        duals = state.point.duals._replace(slopes=select(done, exact, state.point.duals.slopes))
-        state = state._replace(point=state.point._replace(duals=duals))
+        state = review.concluded(program, problem, state, reading, values, now, changes)  # 4
 
         def stay() -> NewtonState:
-            stays = select(changes, phases.changed(problem, state, now, values), state)
+            stays = select(changes, phases.changed(problem, state, now, values), state)  # 5
             return stays._replace(purpose=count(SAME_POINT))
 
         def step() -> NewtonState:
             plan = plan_for(program, problem, state.point.x)
-            found = direction.newton_step(program, plan, problem, state, reading, values, now)
-            return line_search.opened(problem, *found, values)
+            found = direction.newton_step(program, plan, problem, state, reading, values, now)  # 6
+            return line_search.opened(problem, *found, values)  # 7
 
-        return cond(changes | has_failed, stay, step)
+        return cond(changes | state.progress.has_failed, stay, step)
 
     def budget(self, problem: FlatProblem) -> int:
         return settings.MAX_TRIALS * settings.MAX_ITERATIONS

@@ -13,10 +13,10 @@ from jaxgoldstein._core.arrays import (
     select,
     tail,
 )
-from jaxgoldstein._core.problem import FlatProblem, loose_tolerances
-from jaxgoldstein.accelerators._newton import barrier, restoration, settings
+from jaxgoldstein._core.problem import FlatProblem, loose_tolerances, violation
+from jaxgoldstein.accelerators._newton import barrier, kinks, restoration, settings
 from jaxgoldstein.accelerators._newton.model import Reading
-from jaxgoldstein.accelerators._newton.state import NewtonState
+from jaxgoldstein.accelerators._newton.state import TRIAL, NewtonState
 from jaxgoldstein.oracles._kinks.bound import with_bounds
 from jaxgoldstein.oracles._kinks.program import Program
 
@@ -42,8 +42,8 @@ def standing(
 ) -> Standing:
     point, units, scales = state.point, state.units, state.proposal.scales
     pairs, weights = barrier.pairs_of(problem, state, point), point.duals.weights
-    kinks = zip(reading.cotangents, reading.excesses, strict=True)
-    excess = sum((jnp.sum(jnp.abs(a) * e) for a, e in kinks), jnp.zeros_like(values[0]))
+    terms = zip(reading.cotangents, reading.excesses, strict=True)
+    excess = sum((jnp.sum(jnp.abs(a) * e) for a, e in terms), jnp.zeros_like(values[0]))
     gap = jnp.sum(pairs.duals * pairs.slacks) + excess
     zeta = with_bounds(reading.gradient, point.bound_duals)
     length = norm(jnp.where(units.sizes > 0, units.sizes * zeta, 0))
@@ -96,7 +96,43 @@ def _goals(
     return aim * gap, aim * length, aim * finest, balance
 
 
-def has_converged(state: NewtonState, now: Standing) -> Array:
+def concluded(
+    program: Program,
+    problem: FlatProblem,
+    state: NewtonState,
+    reading: Reading,
+    values: Array,
+    now: Standing,
+    changes_phase: Array,
+) -> NewtonState:
+    """The state, with whether the method is done, and what the outer loop reads of this point."""
+    has_converged = ~changes_phase & _has_converged(state, now)
+    is_infeasible = has_converged & state.is_restoring
+    has_failed = (~changes_phase & _has_failed(state)) | is_infeasible
+    done, worst = (has_converged & now.is_feasible) | has_failed, violation(problem, values)
+    duals, exact = (
+        state.point.duals,
+        kinks.exact_slopes(program, state, reading, now.length_goal / 10),
+    )
+    return state._replace(
+        proposal=state.proposal._replace(
+            done=done,
+            interior=state.proposal.interior | now.is_inside,
+            eq_prices=2 * jnp.abs(problem.eq_of(duals.weights)),
+        ),
+        point=state.point._replace(duals=duals._replace(slopes=select(done, exact, duals.slopes))),
+        progress=state.progress._replace(
+            violation=worst,
+            step_length=(state.purpose == TRIAL) * state.line.length,
+            has_failed=has_failed,
+        ),
+        restoration=state.restoration._replace(
+            least_violation=jnp.where(is_infeasible, worst, jnp.inf)
+        ),
+    )
+
+
+def _has_converged(state: NewtonState, now: Standing) -> Array:
     """With digits to spare; or with enough, and no more to be had."""
     idle = state.progress.idle
     is_fine = (now.gap + now.misfit / 10 <= now.finest_gap) & (now.length <= now.length_goal / 10)
@@ -107,7 +143,7 @@ def has_converged(state: NewtonState, now: Standing) -> Array:
     return (is_fine | is_enough) & ~state.progress.is_held_back
 
 
-def has_failed(state: NewtonState) -> Array:
+def _has_failed(state: NewtonState) -> Array:
     progress = state.progress
     is_spent = progress.iterations > settings.MAX_ITERATIONS
     is_spent |= state.effort.products > settings.MAX_PRODUCTS

@@ -63,10 +63,7 @@ def _measured(
     # Variables that are all near 0 may be just setting out, so sizes shrink only as x converges.
     doubt = jnp.fmin(state.progress.error / state.units.objective / SETTLED, 1)
     sizes = jnp.maximum(scales.extent(x), jnp.where(is_cold, 1, doubt) * scales.variables)
-    sizes = _units.within_widths(problem, sizes)
-    if problem.bounded:
-        lower, upper = problem.box(x)
-        sizes = jnp.where(upper > lower, sizes, 0)
+    sizes = _units.unless_fixed(problem, _units.within_widths(problem, sizes))
     moves = measure(program, problem, x, sizes, scales.origin, state.seed)
     # The kinks' slopes may cancel in f's gradient, but their rounding errors do not.
     pairs = zip(reading.cotangents, moves.kink_offsets, strict=True)

@@ -1,4 +1,4 @@
-"""Any optax optimiser as the accelerator. It minimises the merit of `stages`, within the bounds."""
+"""Any optax optimiser as the accelerator. docs/methods.md has it as pseudocode."""
 
 import dataclasses
 from typing import TYPE_CHECKING
@@ -12,10 +12,9 @@ from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._base import Accelerator, first_proposal
-from jaxgoldstein.accelerators._optax import memory
+from jaxgoldstein.accelerators._optax import memory, settings
 from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
 from jaxgoldstein.accelerators._optax.stages import (
-    STAGE_LENGTH,
     Merit,
     OptaxState,
     end_stage,
@@ -30,8 +29,6 @@ from jaxgoldstein.oracles._linearize import Linearization, linearize
 if TYPE_CHECKING:
     import optax
 
-STAGES_PER_ROUND = 50
-
 
 @dataclasses.dataclass(frozen=True)
 class FromOptax(Accelerator):
@@ -40,7 +37,7 @@ class FromOptax(Accelerator):
     name = "optax"
 
     def budget(self, problem: FlatProblem) -> int:
-        return STAGES_PER_ROUND * STAGE_LENGTH
+        return settings.STAGES_PER_ROUND * settings.STAGE_LENGTH
 
     def init(self, problem: FlatProblem, x: Array, seed: Array) -> OptaxState:
         zero, no, scales = jnp.zeros((), x.dtype), jnp.zeros((), bool), guess_scales(problem, x)
@@ -71,15 +68,15 @@ class FromOptax(Accelerator):
     ) -> OptaxState:
         x, values = state.proposal.x, at_proposal.value
         # A stage's first point is measured. Until then, the merit has the last stage's units.
-        state = cond(
-            state.stage.steps == 0, lambda: measure(problem, state, at_proposal), lambda: state
-        )
-        value, gradient, forces = evaluate_merit(problem, state.merit, x, at_proposal)
+        is_first = state.stage.steps == 0
+        state = cond(is_first, lambda: measure(problem, state, at_proposal), lambda: state)  # 1
+        value, gradient, forces = evaluate_merit(problem, state.merit, x, at_proposal)  # 2
         change, optimizer = self._step(problem, state, value, gradient)
-        following = problem.clip(x + state.damping * change)
+        following = problem.clip(x + state.damping * change)  # 3
 
         stage, scales = state.stage, state.proposal.scales
-        diverged = value > stage.lowest + 1e3 * (jnp.abs(stage.lowest) + state.merit.units[0])
+        size = jnp.abs(stage.lowest) + state.merit.units[0]
+        diverged = value > stage.lowest + settings.DIVERGENCE * size
         failed = diverged | ~(jnp.isfinite(value) & all_finite(gradient) & all_finite(following))
         distance = jnp.max(jnp.abs(following - x) / scales.extent(x))
         inside = jnp.all(problem.ineq_of(values) < -scales.margins(problem))
@@ -89,19 +86,18 @@ class FromOptax(Accelerator):
             optimizer=optimizer,
             stage=observe(problem, state, values, value, forces, distance),
         )
-        # A schedule may start from a rate of zero, so stillness counts only after a few steps.
-        still = (distance <= roundoff(x)) & (stage.steps >= 10)
-        over = still | (moved.stage.steps >= STAGE_LENGTH)
-        moved = select(over, end_stage(problem, moved), moved)
+        still = (distance <= roundoff(x)) & (stage.steps >= settings.WARM_UP)
+        over = still | (moved.stage.steps >= settings.STAGE_LENGTH)
+        moved = select(over, end_stage(problem, moved), moved)  # 4
 
         # Momentum that has led out of the functions' domain would lead there again.
-        damping = state.damping / 4
+        damping = state.damping / settings.DIVERGENCE_CUT
         back = state._replace(
             proposal=proposal._replace(x=stage.lowest_x, done=damping < roundoff(x)),
             optimizer=self._new_memory(problem, stage.lowest_x),
             damping=damping,
         )
-        return select(failed, back, moved)
+        return select(failed, back, moved)  # 5
 
     def _step(
         self, problem: FlatProblem, state: OptaxState, value: Array, gradient: Array

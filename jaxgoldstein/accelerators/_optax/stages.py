@@ -24,11 +24,9 @@ from jaxgoldstein._core.arrays import (
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._base import Proposal
+from jaxgoldstein.accelerators._optax import settings
 from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian, free_part, weights_of
 from jaxgoldstein.oracles._linearize import Linearization
-
-STAGE_LENGTH = 100  # several times the memory of the usual momentum, 0.9
-MAX_RHO = 1e4
 
 
 class Merit(NamedTuple):
@@ -64,8 +62,7 @@ class OptaxState(NamedTuple):
 
 
 def least_rho(problem: FlatProblem) -> float:
-    """It makes the penalty ten times as curved as a quadratic that has f's gradient."""
-    return 10 / problem.size**0.5
+    return settings.LEAST_CURVATURE / problem.size**0.5
 
 
 def _stiffness(merit: Merit) -> Array:
@@ -125,7 +122,9 @@ def observe(
     distance: Array,
 ) -> Stage:
     stage = state.stage
-    late = jnp.maximum(stage.steps - STAGE_LENGTH // 2, 0)  # steps of the second half before this
+    late = jnp.maximum(
+        stage.steps - settings.STAGE_LENGTH // 2, 0
+    )  # steps of the second half before this
     excess = problem.ineq_of(values) + state.proposal.scales.margins(problem)
     violation = jnp.max(excess / problem.ineq_of(state.merit.units), initial=0)
     return Stage(
@@ -144,9 +143,11 @@ def observe(
 def end_stage(problem: FlatProblem, state: OptaxState) -> OptaxState:
     stage, merit, tolerance = state.stage, state.merit, default_tolerance(state.damping)
     gained = stage.lowest < stage.early
-    steady = gained & (stage.rises <= STAGE_LENGTH // 10)
-    stalled = ~gained & (stage.steps >= STAGE_LENGTH)
-    damping = state.damping * jnp.where(steady, 2, jnp.where(stalled, 0.3, 1))
+    steady = gained & (stage.rises <= settings.MOST_RISES)
+    stalled = ~gained & (stage.steps >= settings.STAGE_LENGTH)
+    damping = state.damping * jnp.where(
+        steady, settings.GROWTH, jnp.where(stalled, settings.CUT, 1)
+    )
     outside = stage.violation > 0
     misses = (stage.forces - merit.multipliers) / _stiffness(merit)
     # Multipliers that creep one way need a stiffer penalty. Those that swing need a softer one.
@@ -154,9 +155,11 @@ def end_stage(problem: FlatProblem, state: OptaxState) -> OptaxState:
     rho = merit.rho * jnp.where(slow, 2, 0.5)
     merit = merit._replace(
         multipliers=stage.forces,
-        rho=jnp.clip(rho, least_rho(problem), MAX_RHO),
+        rho=jnp.clip(rho, least_rho(problem), settings.MAX_RHO),
         margin=jnp.where(
-            outside, jnp.maximum(merit.margin, jnp.minimum(stage.violation, 0.01)), merit.margin / 5
+            outside,
+            jnp.maximum(merit.margin, jnp.minimum(stage.violation, settings.MOST_MARGIN)),
+            merit.margin / settings.MARGIN_CUT,
         ),
     )
     x = jnp.where(stalled, stage.lowest_x, state.proposal.x)

@@ -8,15 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgoldstein._core.arrays import roundoff
+from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import all_equations, bodies, variables
 from jaxgoldstein.oracles._kinks.sites import Reader, Value, derived, smooth
 from jaxgoldstein.oracles._kinks.slopes import Ball, Interval, with_derivative_of
 from jaxgoldstein.oracles._tape import Step, is_real, value_of
 
 MAX_KNOTS = 64  # each is a kink for every entry that is looked up
-_KEEP_SIGN = frozenset(
-    "add broadcast_in_dim convert_element_type mul reduce_sum reshape squeeze transpose".split()  # noqa: SIM905
-)
+_KEEP_SIGN = primitives.RESHAPES | primitives.CASTS | {"add", "mul", "reduce_sum"}
 
 
 def absolute(reader: Reader, step: Step) -> list[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import (
     OWN_DIRECTORY,
     all_equations,
@@ -37,8 +38,6 @@ _FOLDED: dict[str, Any] = {
     "select_n": lambda index, *cases: cases[int(index)],
 }
 _PRINTS = frozenset(["debug_callback", "debug_print"])
-_CALLS = frozenset(["jit", "closed_call", "remat2", "checkpoint"])
-_IDENTITIES = "device_put layout_constraint name optimization_barrier sharding_constraint"
 
 
 class Unread(NamedTuple):
@@ -118,7 +117,7 @@ def _read_step(reader: Reader, step: Step) -> list[Any]:
         return []
     if step.eqn.effects:
         # What holds a print is written again without it, even if it does not depend on x.
-        can_open = step.name in (*_CALLS, "scan", "cond")
+        can_open = step.name in (*primitives.CALLS, "scan", "cond")
         return (_RULES[step.name] if can_open else fatal)(reader, step)
     if not (varying := [a for a in step.inputs if isinstance(a, Value)]):
         return _constant(reader, step)
@@ -288,8 +287,8 @@ def _scan(reader: Reader, step: Step) -> list[Any]:
 
 
 _RULES: dict[str, Any] = {
-    **dict.fromkeys(_CALLS, _call),
-    **dict.fromkeys(_IDENTITIES.split(), lambda reader, step: step.inputs),
+    **dict.fromkeys(primitives.CALLS, _call),
+    **dict.fromkeys(primitives.IDENTITIES, lambda reader, step: step.inputs),
     **dict.fromkeys(["sort", "top_k", "eigh", "svd"], _sort),
     **dict.fromkeys(["neg", "rev", "slice", "dynamic_slice"], rankings.rearrange),
     **dict.fromkeys(["integer_pow", "square"], roots.power),

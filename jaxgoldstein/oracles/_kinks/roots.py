@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein.oracles._kinks.pieces import without_kink
 from jaxgoldstein.oracles._kinks.sites import Reader, Value, derived, smooth
 from jaxgoldstein.oracles._kinks.slopes import Ball
 from jaxgoldstein.oracles._tape import Step, is_real
 
-_REARRANGING = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "transpose")
+_REARRANGING = primitives.RESHAPES | primitives.CASTS
 MAX_DEPTH = 200  # of a sum that is built term by term; Python's own stack is the limit
 
 

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import bodies, traced_from, users_line
 from jaxgoldstein.oracles._kinks.slopes import Ball, Interval, Slopes
 from jaxgoldstein.oracles._tape import Node, Step, Tape
 
-_ENTRY_BY_ENTRY = frozenset(
-    """add broadcast_in_dim concatenate convert_element_type copy div dynamic_slice gather mul neg
-    pad reshape rev slice split squeeze stack sub transpose unstack""".split()  # noqa: SIM905
-)
+_ENTRY_BY_ENTRY = primitives.MOVES | primitives.PICKS | primitives.CASTS | primitives.ARITHMETIC
+_ENTRY_BY_ENTRY |= {"copy", "pad"}
 
 
 @dataclasses.dataclass(eq=False)

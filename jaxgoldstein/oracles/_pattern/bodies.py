@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgoldstein._jax import jaxprs
+from jaxgoldstein._jax import jaxprs, primitives
 from jaxgoldstein.oracles._pattern.facts import Facts, Lazy, known, moved, shape_of
 from jaxgoldstein.oracles._pattern.rows import (
     MOST_ENTRIES,
@@ -243,9 +243,8 @@ def _counters(
     }
 
 
-_CALLS = "jit closed_call core_call custom_vjp_call checkpoint remat remat2"
 RULES: dict[str, Callable[[Run, Any, list[Facts]], list[Facts]]] = {
-    **dict.fromkeys(_CALLS.split(), _call),
+    **dict.fromkeys(primitives.CALLS | {"core_call", "custom_vjp_call", "remat"}, _call),
     "cond": _cond,
     "custom_jvp_call": _custom_jvp,
     "custom_linear_solve": _linear_solve,

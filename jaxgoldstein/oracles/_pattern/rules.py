@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein.oracles._pattern.facts import Facts, Lazy, masked, moved
 from jaxgoldstein.oracles._pattern.moves import addresses, windows
 from jaxgoldstein.oracles._pattern.rows import MOST_ENTRIES, Rows, merge, numbered, reduce, union
@@ -209,22 +210,20 @@ def _each(names: str, rule: Any) -> dict[str, Callable[[Site], Rows | None]]:
     return dict.fromkeys(names.split(), rule)
 
 
-_ELEMENTWISE = """abs acos acosh add add_any asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt
-    clamp complex conj convert_element_type cos cosh digamma erf erf_inv erfc exp exp2 expm1 igamma
-    igamma_grad_a igammac imag integer_pow lgamma log log1p log2 logistic max min neg nextafter
-    one_minus_square polygamma pow real reduce_precision regularized_incomplete_beta rem rsqrt sin
-    sinh sqrt square sub tan tanh zeta"""
+_ELEMENTWISE = primitives.FUNCTIONS | primitives.RARE_FUNCTIONS | primitives.PIECEWISE_LINEAR
+_ELEMENTWISE |= primitives.ARITHMETIC | primitives.CASTS | primitives.COMPLEX_PARTS
+_ELEMENTWISE |= {"igamma_grad_a", "nextafter", "reduce_precision", "rem"}
 
 RULES = {
-    **_each(_ELEMENTWISE, _elementwise),
-    **_each("stop_gradient floor ceil round", lambda site: None),
+    **dict.fromkeys(_ELEMENTWISE, _elementwise),
+    **dict.fromkeys(primitives.FLAT, lambda site: None),
     # The sign of a complex number has a derivative.
     "sign": lambda s: _elementwise(s) if s.eqn.outvars[0].aval.dtype.kind == "c" else None,
     "mul": _multiply,
     "div": _divide,
     "select_n": _select,
-    **_each("reduce_sum reduce_prod reduce_max reduce_min", _reduction),
-    **_each("cumsum cumprod cummax cummin cumlogsumexp", _cumulative),
+    **dict.fromkeys(primitives.SMOOTH_REDUCTIONS | primitives.EXTREMES, _reduction),
+    **dict.fromkeys(primitives.RUNNING, _cumulative),
     "sort": lambda site: _along(site, [site.params["dimension"]]),
     "top_k": lambda site: _along(site, [site.params.get("axis", -1) % len(site.shape)]),
     "fft": lambda site: _last_axes(site, len(site.params["fft_lengths"])),
@@ -232,9 +231,9 @@ RULES = {
     "triangular_solve": _triangular_solve,
     "dot_general": _dot,
     "conv_general_dilated": _convolution,
-    **_each("reduce_window_sum reduce_window_max reduce_window_min select_and_gather_add", _pool),
+    **dict.fromkeys(primitives.POOLS | {"select_and_gather_add"}, _pool),
     "select_and_scatter_add": _unpool,
-    **_each("gather dynamic_slice", _gather),
+    **dict.fromkeys(primitives.PICKS, _gather),
     **_each("dynamic_update_slice scatter scatter-add scatter-sub scatter-mul", _scatter),
     **_each("scatter-max scatter-min", _scatter),
 }

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend import core
 from scipy import sparse
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import all_equations, live_equations, open_jaxpr, users_line
 from jaxgoldstein.oracles._pattern import bodies, rules, supports
 from jaxgoldstein.oracles._pattern.facts import Facts, Lazy, given, known, moved, shape_of
@@ -20,14 +21,11 @@ from jaxgoldstein.oracles._pattern.moves import MOVES
 from jaxgoldstein.oracles._pattern.rows import Rows, emptied, full, holds_last_column, identity
 from jaxgoldstein.oracles._tape import Step
 
-_IDENTITIES = frozenset(
-    """copy copy_p device_put mesh_cast name optimization_barrier pvary reshard
-    sharding_constraint""".split()  # noqa: SIM905
-)
+_IDENTITIES = primitives.IDENTITIES | primitives.COPIES | {"mesh_cast", "reshard"}
 # Index arithmetic and masks, since JAX would compile each operation.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
-    **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
+    **{name: getattr(operator, name) for name in primitives.COMPARISONS},
     **{"and": operator.and_, "or": operator.or_, "not": operator.invert, "add_any": operator.add},
     **{"max": np.maximum, "min": np.minimum, "select_n": supports.choose},
     **dict.fromkeys(["convert_element_type", "stop_gradient"], np.asarray),

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import all_equations, dependence, name_in_jax
 from jaxgoldstein.oracles import _markers
-from jaxgoldstein.oracles._rules.elementwise import ELEMENTWISE
 from jaxgoldstein.oracles._rules.general import (
     active_inputs,
     general,
@@ -25,10 +25,10 @@ FIXED_AT_KINK = frozenset(["relu", "relu6"])
 # JAX's functions that compare their input, but are known to have no jump.
 _CONTINUOUS = frozenset(["celu", "elu", "hard_tanh", "leaky_relu", "selu", "sparse_plus"])
 
-_ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div", "convert_element_type"])
-_PLAINLY_LINEAR = LINEAR | _ARITHMETIC | {"reshape", "squeeze", "slice", "dot_general"}
-_ENTRYWISE = ELEMENTWISE | _ARITHMETIC | {"jit", "abs", "max", "min", "sign", "select_n"}
-_ENTRYWISE |= {"gt", "ge", "lt", "le", "eq", "ne", "and", "or", "not"}
+_ARITHMETIC = primitives.ARITHMETIC | primitives.CASTS
+_PLAINLY_LINEAR = LINEAR | _ARITHMETIC | primitives.RESHAPES | primitives.CUTS | {"dot_general"}
+_ENTRYWISE = _ARITHMETIC | primitives.FUNCTIONS | primitives.COMPARISONS | primitives.LOGIC
+_ENTRYWISE |= {"jit", "abs", "max", "min", "sign", "select_n"}
 
 
 def _jit(tape: Tape, step: Step) -> list[Any]:

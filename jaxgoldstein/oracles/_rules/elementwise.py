@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein.oracles._rules.general import (
     active_inputs,
     constant,
@@ -98,14 +99,8 @@ def _divide(tape: Tape, step: Step) -> list[Any]:
     return elementwise(tape, step)
 
 
-ELEMENTWISE = frozenset(
-    """acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh digamma erf
-    erf_inv erfc exp exp2 expm1 igamma igammac integer_pow lgamma log log1p log2 logistic
-    one_minus_square polygamma pow rsqrt sin sinh sqrt square tan tanh""".split()  # noqa: SIM905
-)
-
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(ELEMENTWISE, elementwise),
+    **dict.fromkeys(primitives.FUNCTIONS, elementwise),
     "add": _signed_sum(_identity, _identity),
     "add_any": _signed_sum(_identity, _identity),
     "sub": _signed_sum(_identity, lax.neg),

@@ -1,5 +1,6 @@
 """The rule for any primitive: JAX's derivative, except that zero times NaN or inf is zero."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgoldstein._jax.jaxprs import evaluate
+from jaxgoldstein._jax.jaxprs import dependence, evaluate
 from jaxgoldstein.oracles._tape import Node, Step, Tape, is_inexact
 
 
@@ -42,18 +43,22 @@ def _transposed(pullback: Callable[..., Any], like: list[Any], tangents: list[An
     """Forward derivatives from a pullback, which is all that a `custom_vjp` offers."""
     zeros = [jnp.zeros_like(a) for a in like]
 
-    def by_transposing(ts: tuple[Any, ...]) -> list[Any]:
-        return jax.vjp(pullback, zeros)[1](ts)[0]
+    # Tracing an adjoint can take seconds, so it is traced once.
+    traced = jax.make_jaxpr(pullback)(zeros)
 
-    try:
-        jaxpr = jax.make_jaxpr(by_transposing)(tangents[0])
-        return [evaluate(jaxpr, *ts) for ts in tangents]
-    except Exception:  # A callback or loop in the pullback; each raises an error of its own kind.
-        pass
+    def pull(cotangents: list[Any]) -> list[Any]:
+        return evaluate(traced, *cotangents)
+
+    # A loop of unknown length has no transpose, and JAX would take long to find that out.
+    if "while" not in dependence(traced, [True] * len(zeros))[1]:
+        # Nor has a callback, and each kind raises an error of its own.
+        with contextlib.suppress(Exception):
+            push = jax.make_jaxpr(lambda ts: jax.vjp(pull, zeros)[1](list(ts))[0])(tangents[0])
+            return [evaluate(push, *ts) for ts in tangents]
 
     def entry(i: int, j: jax.Array) -> list[Any]:
         one_hot = zeros[i] + (jnp.arange(zeros[i].size) == j).reshape(zeros[i].shape)
-        row = pullback([*zeros[:i], one_hot, *zeros[i + 1 :]])
+        row = pull([*zeros[:i], one_hot, *zeros[i + 1 :]])
         return [sum(jnp.sum(times(t, r)) for t, r in zip(ts, row, strict=True)) for ts in tangents]
 
     columns = [lax.map(functools.partial(entry, i), jnp.arange(a.size)) for i, a in enumerate(like)]

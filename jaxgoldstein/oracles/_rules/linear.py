@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein.oracles._rules.general import (
     active_inputs,
     general,
@@ -87,11 +88,10 @@ def _bilinear(tape: Tape, step: Step) -> list[Any]:
     return [tape.node(sources, value, tangents, lambda c: [pull(i, c) for i in active])]
 
 
-LINEAR = frozenset(
-    """broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice pad pvary
-    reduce_sum reduce_window_sum rev scatter-add select_n stack tile transpose""".split()  # noqa: SIM905
-)
-
+LINEAR = primitives.names(
+    """broadcast_in_dim cumsum dynamic_slice dynamic_update_slice pad reduce_sum reduce_window_sum
+    rev scatter-add select_n tile transpose"""
+).union(primitives.COPIES, primitives.JOINS)
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(LINEAR, linear),

@@ -13,16 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein.oracles._rules.elementwise import diagonal, elementwise, scale_by
 from jaxgoldstein.oracles._rules.general import general, known_finite
 from jaxgoldstein.oracles._tape import Node, Step, Tape, is_real
 
 # Steps that commute with scaling all their varying inputs, provided that the others are zero.
-_JOINING = frozenset(["add", "add_any", "concatenate", "max", "scatter-add", "select_n", "stack"])
-_REARRANGING = frozenset(
-    """broadcast_in_dim convert_element_type copy cumsum dynamic_slice gather pvary real
-    reduce_sum reshape rev slice squeeze transpose""".split()  # noqa: SIM905
-)
+_JOINING = primitives.JOINS | {"add", "add_any", "max", "scatter-add", "select_n"}
+_REARRANGING = primitives.RESHAPES | primitives.CUTS | primitives.PICKS | primitives.COPIES
+_REARRANGING |= primitives.CASTS | {"cumsum", "real", "reduce_sum"}
 _PRODUCTS = frozenset(["mul", "dot_general"])
 
 

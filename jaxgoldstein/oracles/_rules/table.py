@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxgoldstein._jax import primitives
 from jaxgoldstein.oracles._kinks import pieces, rankings, roots
 from jaxgoldstein.oracles._rules import (
     branches,
@@ -26,25 +27,25 @@ class Kink(NamedTuple):
     read: Callable[..., Any] | None  # gives it a multiplier or a guard of its own kind
 
 
-def _each(names: str, derive: Rule, read: Any = None) -> dict[str, Kink]:
-    return dict.fromkeys(names.split(), Kink(derive, read))
+def _each(names: str | frozenset[str], derive: Rule, read: Any = None) -> dict[str, Kink]:
+    return dict.fromkeys(names.split() if isinstance(names, str) else names, Kink(derive, read))
 
 
 KINKS = {
     **_each("abs", extrema.absolute, pieces.absolute),
     **_each("max min", extrema.pairwise, pieces.pairwise),
     **_each("clamp", extrema.clamp, pieces.clamp),
-    **_each("reduce_max reduce_min", extrema.reduce, rankings.extreme),
+    **_each(primitives.EXTREMES, extrema.reduce, rankings.extreme),
     **_each("sort", ranking.sort),
     **_each("top_k", ranking.top_k),
     **_each("eigh", spectra.eigh),
     **_each("svd", spectra.svd),
     **_each("sqrt cbrt pow", norms.root, roots.power),
-    **_each("gt ge lt le eq ne", jumps.compare, pieces.switch),
+    **_each(primitives.COMPARISONS, jumps.compare, pieces.switch),
     **_each("sign", jumps.sign, pieces.switch),
     **_each("lt_to le_to eq_to", jumps.compare),
-    **_each("floor ceil round", jumps.rounding),
-    **_each("argmax argmin", jumps.arg_extreme),
+    **_each(primitives.ROUNDINGS, jumps.rounding),
+    **_each(primitives.PLACES_OF_EXTREMES, jumps.arg_extreme),
     **_each("rem", jumps.remainder),
     **_each("cummax cummin", ranking.running),
     **_each("reduce_window_max reduce_window_min", ranking.pool, rankings.pool),
@@ -52,12 +53,15 @@ KINKS = {
 }
 
 # JAX's own derivative is right for these. Any primitive that is not listed may have a kink.
-_LEFT_TO_JAX = """and cholesky complex conj cumlogsumexp cumprod fft imag lu
-    lu_pivots_to_permutation not or real reduce_and reduce_or reduce_prod triangular_solve
+_LEFT_TO_JAX = primitives.names(
+    """cholesky cumlogsumexp cumprod fft lu lu_pivots_to_permutation reduce_prod triangular_solve
     bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_sort_indices bcoo_sum_duplicates
     bcoo_todense bcoo_transpose bcsr_dot_general bcsr_extract bcsr_todense todense
-    mesh_cast regularized_incomplete_beta reshard scatter-mul scatter-sub tridiagonal_solve zeta"""
-SMOOTH = frozenset([*elementwise.RULES, *linear.RULES, *_LEFT_TO_JAX.split()]).difference(KINKS)
+    mesh_cast reshard scatter-mul scatter-sub tridiagonal_solve"""
+)
+_LEFT_TO_JAX |= primitives.LOGIC | primitives.LOGICAL_REDUCTIONS
+_LEFT_TO_JAX |= primitives.COMPLEX_PARTS | primitives.RARE_FUNCTIONS
+SMOOTH = _LEFT_TO_JAX.union(elementwise.RULES, linear.RULES).difference(KINKS)
 
 _RULES = {
     **elementwise.RULES,

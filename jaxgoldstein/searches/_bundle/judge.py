@@ -18,6 +18,7 @@ from jaxgoldstein.searches._base import (
     Verdict,
     first_verdict,
 )
+from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._bundle.state import (
     BundleState,
     ball_around,
@@ -25,10 +26,6 @@ from jaxgoldstein.searches._bundle.state import (
     holds_bounds,
     whole_step,
 )
-
-MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
-CLEAR_GAIN = 20  # times the rounding of f
-NARROWING = 30  # of the default δ, while the witnesses' errors leave too much of f unseen
 
 
 def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
@@ -46,20 +43,25 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
     lengths = norm(jnp.stack([zeta, ball.shape * zeta]))
     unseen = lengths[1] * jnp.max(request.scales.extent(request.x))
     allowed = _allowance(problem, request, state, weights / positive_or_one(gamma0))
-    pull = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
+    of_objective = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
     # Half of ε is left for the rounding of whoever checks it.
     small = jnp.all(lengths <= gamma0 * tolerances(request, state) / 2) & (gamma0 > 0)
     if given.eps is None:
         small &= unseen <= gamma0 * allowed.slope
-    cancel = _constraints_cancel(problem, request, state, lengths[1], pull, small)
+    cancel = _constraints_cancel(problem, request, state, lengths[1], of_objective, small)
 
     is_fine = gap <= gamma0 * allowed.gap
     is_coarse = small & ~is_fine & (given.delta is None)
-    can_narrow = jnp.all(ball.delta * ball.shape >= NARROWING * roundoff(gap) * jnp.abs(request.x))
+    can_narrow = jnp.all(
+        ball.delta * ball.shape >= settings.NARROWING * roundoff(gap) * jnp.abs(request.x)
+    )
 
     descends = state.outcome.verdict == Verdict.DESCENT
-    stuck = (state.segment.misses >= MAX_MISSES) | jnp.all(hull.coefficients > 0)
-    stuck |= state.iterations >= 20 * hull.rows.size + 100
+    stuck = (state.segment.misses >= settings.MAX_MISSES) | jnp.all(hull.coefficients > 0)
+    stuck |= (
+        state.iterations
+        >= settings.ITERATIONS_PER_SLOT * hull.rows.size + settings.SPARE_ITERATIONS
+    )
     # Beside a steep term, all the rest of f's gradient looks like the error of a finished descent.
     # It differs in that f goes on falling along it, far beyond δ, once every kink of f is known.
     is_doubted = small & is_fine & ~state.looks_ahead & (unseen > gamma0 * allowed.rounding)
@@ -67,7 +69,7 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
     has_kink = jnp.sum(objective & (weights != 0)) > 1
     looks_ahead = is_doubted & (~has_kink | (state.segment.misses > 0) | stuck)
     gain = request.values[0] - state.outcome.values[0]
-    descends &= ~(small & is_fine) | (gain > CLEAR_GAIN * allowed.rounding)
+    descends &= ~(small & is_fine) | (gain > settings.CLEAR_GAIN * allowed.rounding)
     verdict = first_verdict(
         (descends, Verdict.DESCENT),
         (cancel, Verdict.FRITZ_JOHN),
@@ -117,24 +119,27 @@ def _constraints_cancel(
     request: Request,
     state: BundleState,
     length: Array,
-    pull: Array,
+    of_objective: Array,
     small: Array,
 ) -> Array:
-    """Whether ζ is short with no say for f. `length` is ζ's, and `pull` that of f's part in it."""
+    """Whether ζ is short with no say for f. The two lengths are ζ's, and that of f's part."""
     if problem.num_values == 1:
         return jnp.zeros((), bool)
     hull, weights, tolerance = state.hull, state.hull.weights(), default_tolerance(request.x)
     sizes, constraint = norm(hull.gradients * state.ball.shape[None, :]), hull.rows != OBJECTIVE
     force = jnp.sum(jnp.where(constraint, jnp.abs(weights) * sizes, 0))
-    cancel = (tolerance * force > pull) & (length <= tolerance * force)
+    cancel = (tolerance * force > of_objective) & (length <= tolerance * force)
     # Gradients from both sides of a curved surface cancel but for δ, and that could offset f's.
     pinching = jnp.sum(jnp.where(is_pinched(request, hull.rows), weights * sizes, 0))
-    cancel |= small & (tolerance**0.5 * pinching > pull)
+    cancel |= small & (tolerance**0.5 * pinching > of_objective)
     # Scaled up, a gradient that vanishes at x would pass for a sound one.
     general = (weights != 0) & constraint & ~problem.is_bound(hull.rows)
     before = request.scales.first_rows[jnp.where(general, problem.index_of(hull.rows), 0)]
-    faded = sizes * jnp.max(request.scales.extent(request.x)) < roundoff(length) ** 0.6 * before
-    return cancel | (small & jnp.any(general & faded & (jnp.abs(weights) * sizes > pull / 100)))
+    now = sizes * jnp.max(request.scales.extent(request.x))
+    faded = general & (now < roundoff(length) ** settings.FADED_POWER * before)
+    return cancel | (
+        small & jnp.any(faded & (jnp.abs(weights) * sizes > of_objective / settings.MINOR))
+    )
 
 
 def _allowance(
@@ -160,7 +165,7 @@ def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> Bun
     zero = jnp.zeros_like(state.unit)
     return state._replace(
         hull=state.hull.emptied(),
-        ball=ball_around(problem, request, state.ball.delta / NARROWING),
+        ball=ball_around(problem, request, state.ball.delta / settings.NARROWING),
         segment=whole_step(zero),
         unit=zero,
         largest=jnp.zeros_like(state.largest),

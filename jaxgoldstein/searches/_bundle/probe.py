@@ -10,15 +10,41 @@ from jaxgoldstein._core.arrays import (
     dot,
     noise,
     norm,
-    one_hot,
     positive_or_one,
     take,
 )
 from jaxgoldstein._core.problem import FlatProblem, violation
-from jaxgoldstein.oracles._linearize import linearize
+from jaxgoldstein.oracles._queries import evaluate, row_of
 from jaxgoldstein.searches._base import Outcome, Request, Verdict, first_verdict
+from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._bundle.state import BundleState, Candidate, Segment
 from jaxgoldstein.searches._min_norm import Hull
+
+
+def trial_point(
+    problem: FlatProblem, request: Request, state: BundleState, direction: Array
+) -> Array:
+    x, segment, reach = request.x, state.segment, _reach(state)
+    # The step runs along the kinks already found. Leave them, so that rounding picks no sides.
+    seed = 7919 * request.key[0] + request.key[1] + state.iterations.astype(jnp.uint32)
+    jitter = noise(x, seed) / x.size**0.5
+    heading = jnp.where(
+        state.unit == 0,
+        settings.FIRST_JITTER * jitter * (segment.misses > 0),
+        direction + settings.JITTER * _shortness(state) * jitter,
+    )
+    z = problem.clip(x - settings.REACH * segment.trial * reach * state.ball.metric * heading)
+    return jnp.where(norm(z - x) <= reach, z, x)
+
+
+def _reach(state: BundleState) -> Array:
+    delta = state.ball.delta
+    return jnp.where(state.looks_ahead, delta / default_tolerance(delta) ** 0.5, delta)
+
+
+def _shortness(state: BundleState) -> Array:
+    """‖ζ‖, relative to f's longest gradient."""
+    return jnp.minimum(state.length / positive_or_one(state.largest[1]), 1)
 
 
 def probe(
@@ -26,37 +52,27 @@ def probe(
 ) -> tuple[BundleState, Candidate]:
     """Evaluate one point of the step, and pick the function whose gradient there is most use."""
     x, ball, segment, scales = request.x, state.ball, state.segment, request.scales
-    first = state.unit == 0
-    shortness = jnp.minimum(state.length / positive_or_one(state.largest[1]), 1)
-    # The step runs along the kinks already found. Leave them, so that rounding picks no sides.
-    jitter = (
-        noise(x, 7919 * request.key[0] + request.key[1] + state.iterations.astype(jnp.uint32))
-        / x.size**0.5
-    )
-    heading = jnp.where(
-        first, 1e-3 * jitter * (segment.misses > 0), direction + 0.05 * shortness * jitter
-    )
-    reach = jnp.where(state.looks_ahead, ball.delta / default_tolerance(x) ** 0.5, ball.delta)
-    z = problem.clip(x - 0.95 * segment.trial * reach * ball.metric * heading)
-    z = jnp.where(norm(z - x) <= reach, z, x)
-    values, slopes, pullback = linearize(problem.values, z, x - z)
+    first, shortness, reach = state.unit == 0, _shortness(state), _reach(state)
+    z = trial_point(problem, request, state, direction)
+    at_z = evaluate(problem, z, x - z)
+    values, slopes = at_z.value, at_z.slope
     assert slopes is not None
 
     distance = segment.trial * ball.delta
     units = positive_or_one(scales.rows) * ball.delta / jnp.max(scales.extent(x))
     excess = problem.ineq_of(values) + scales.margins(problem) / 2
     excess = jnp.where((excess > 0) & ~first, 2 + excess / problem.ineq_of(units), 0)
-    cuts = (first | (slopes[0] < distance * state.length / 2)) & jnp.isfinite(values[0])
+    cuts = (first | (slopes[0] < distance * state.length * settings.CUT)) & jnp.isfinite(values[0])
     signs = -jnp.sign(problem.eq_of(slopes))
     drift = jnp.abs(problem.eq_of(slopes)) / problem.eq_of(units)
     # Gradients of one equality from two points nearly cancel, and would span false directions.
     weights = _eq_weights(problem, state.hull)
-    allowed = (signs * weights >= 0) & (drift > 1e-3 * shortness)
+    allowed = (signs * weights >= 0) & (drift > settings.LEAST_DRIFT * shortness)
     # The jitter can hide a small drift, so an equality that the hull lacks goes first.
     drift = jnp.where(allowed, (drift / (1 + drift) + (weights == 0)) / 2, 0)
     priorities = jnp.concatenate([cuts.astype(x.dtype)[None], excess, drift])
     index = argmax(priorities)
-    gradient = pullback(one_hot(index, values.size).astype(x.dtype))
+    gradient = row_of(problem, at_z, index)
     if problem.num_eq:
         rises = dot(gradient, ball.metric * direction) < 0
         signs = jnp.where(weights == 0, jnp.where(rises, 1, -jnp.ones_like(signs)), signs)
@@ -65,7 +81,7 @@ def probe(
 
     feasible = violation(problem, values, scales.tolerances(problem)) == 0
     gain = request.values[0] - values[0]
-    descends = feasible & jnp.isfinite(gain) & (gain > reach * state.length / 4)
+    descends = feasible & jnp.isfinite(gain) & (gain > reach * state.length * settings.DESCENT)
     wanted &= ~state.looks_ahead
     verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
     curving = take(request.values - values, index) - dot(gradient, x - z)

@@ -26,16 +26,19 @@ from jaxgoldstein._core.arrays import (
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein._jax.control import cond, while_loop
 from jaxgoldstein.oracles._improvement import bound_normal
+from jaxgoldstein.oracles._queries import NOTHING, SLOPES, Query, query_for
 from jaxgoldstein.searches import _min_norm
 from jaxgoldstein.searches._base import (
     Request,
     Search,
     Verdict,
     Witnesses,
+    is_unfinished,
     undecided,
 )
+from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._bundle.judge import is_pinched, judge, tolerances
-from jaxgoldstein.searches._bundle.probe import probe
+from jaxgoldstein.searches._bundle.probe import probe, trial_point
 from jaxgoldstein.searches._bundle.state import (
     BundleState,
     Candidate,
@@ -77,10 +80,8 @@ class Bundle(Search[Witnesses]):
         self, problem: FlatProblem, request: Request, state: BundleState, budget: Array
     ) -> BundleState:
         return while_loop(
-            lambda now: (
-                (now.outcome.verdict == Verdict.UNDECIDED) & (now.outcome.num_evals < budget)
-            ),
-            lambda now: _iterate(problem, request, now),
+            lambda now: is_unfinished(now.outcome, budget),
+            lambda now: iterate(problem, request, now),
             state,
         )
 
@@ -105,28 +106,45 @@ class Bundle(Search[Witnesses]):
         return Witnesses(points, gradients, weights, rows, state.ball.delta, eps)
 
 
-def _iterate(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
+def iterate(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:
     direction = state.hull.direction()
-    if problem.bounded and not holds_bounds(problem):
-        # A bound that is in the way needs no evaluation.
-        pushes = jnp.where(state.ball.near, jnp.concatenate([direction, -direction]), 0)
-        row = problem.num_ineq + argmax(pushes)
-        blocked = (jnp.max(pushes) > 100 * roundoff(pushes)) & (state.segment.misses == 0)
-        blocked &= ~state.looks_ahead
-        bound = Candidate(
-            request.x,
-            bound_normal(problem, row, request.x),
-            row,
-            jnp.ones_like(state.unit),
-            blocked,
-            -take(problem.bound_values(request.x), argmax(pushes)),
-        )
-        state, candidate = cond(
-            blocked, lambda: (state, bound), lambda: probe(problem, request, state, direction)
-        )
-    else:
+    if (bound := _bound_in_the_way(problem, request, state, direction)) is None:
         state, candidate = probe(problem, request, state, direction)
+    else:
+        state, candidate = cond(
+            bound.wanted, lambda: (state, bound), lambda: probe(problem, request, state, direction)
+        )
     return _admit_and_judge(problem.outline(), request, state, candidate)
+
+
+def next_query(problem: FlatProblem, request: Request, state: BundleState) -> Query:
+    """What `iterate` will evaluate."""
+    direction = state.hull.direction()
+    bound = _bound_in_the_way(problem, request, state, direction)
+    z = trial_point(problem, request, state, direction)
+    kind = SLOPES if bound is None else jnp.where(bound.wanted, NOTHING, SLOPES)
+    return query_for(kind, z, request.x - z)
+
+
+def _bound_in_the_way(
+    problem: FlatProblem, request: Request, state: BundleState, direction: Array
+) -> Candidate | None:
+    """Such a bound is a witness that needs no evaluation."""
+    if not problem.bounded or holds_bounds(problem):
+        return None
+    pushes = jnp.where(state.ball.near, jnp.concatenate([direction, -direction]), 0)
+    row = problem.num_ineq + argmax(pushes)
+    blocks = (jnp.max(pushes) > settings.BOUND_ULPS * roundoff(pushes)) & (
+        state.segment.misses == 0
+    )
+    return Candidate(
+        point=request.x,
+        gradient=bound_normal(problem, row, request.x),
+        row=row,
+        sign=jnp.ones_like(state.unit),
+        wanted=blocks & ~state.looks_ahead,
+        error=-take(problem.bound_values(request.x), argmax(pushes)),
+    )
 
 
 @functools.partial(jax.jit, inline=True)

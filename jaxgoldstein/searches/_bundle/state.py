@@ -12,6 +12,7 @@ from jaxgoldstein.searches._base import (
     Outcome,
     Request,
 )
+from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._min_norm import Hull
 
 
@@ -72,7 +73,9 @@ def ball_around(problem: FlatProblem, request: Request, delta: Array | None) -> 
     size = jnp.max(extent)
     shape = extent / size if given.eps is None else jnp.ones_like(x)
     # A wider ball lifts a step's gain above rounding, at the price of a weaker certificate.
-    widening = jnp.where(request.setbacks == 0, 1, jnp.where(request.setbacks == 1, 3, 10))
+    widening = jnp.where(
+        request.setbacks == 0, 1, jnp.where(request.setbacks == 1, *settings.WIDENING)
+    )
     delta = default_tolerance(x) * size * widening if delta is None else delta
     near = -problem.bound_values(x) <= delta * jnp.tile(shape, 2)
     held = (near[: x.size] | near[x.size :]) & holds_bounds(problem)

@@ -32,7 +32,15 @@ from jaxgoldstein.oracles._kinks.bound import (
     Reading,
 )
 from jaxgoldstein.oracles._kinks.program import Program
-from jaxgoldstein.searches._base import Outcome, Request, Search, Verdict, first_verdict, undecided
+from jaxgoldstein.searches._base import (
+    Outcome,
+    Request,
+    Search,
+    Verdict,
+    first_verdict,
+    is_unfinished,
+    undecided,
+)
 
 MAX_LAG = 1e-2  # of a variable's size. So far, L is taken for a quadratic.
 ROOM = 1e-3  # of x's size: the most radius that is spent on a smaller ε
@@ -74,7 +82,7 @@ class SlopeSearch(Search[Proof]):
     def run(
         self, problem: FlatProblem, request: Request, state: SlopesState, budget: Array
     ) -> SlopesState:
-        wanted = (state.outcome.verdict == Verdict.UNDECIDED) & (state.outcome.num_evals < budget)
+        wanted = is_unfinished(state.outcome, budget)
         return only_if(wanted, lambda now: self._examine(problem, request, now, budget), state)
 
     def evidence(self, problem: FlatProblem, request: Request, state: SlopesState) -> Proof:
