@@ -114,7 +114,9 @@ class _Whole:
     def begin(self, leaves: Leaves) -> tuple[Piece, Workspace]:
         def piece(control: Control, last: Workspace) -> tuple[Result, Control]:
             carried = jax.tree.leaves(last)
-            carried = _on_host(carried) if getattr(carried[-1], "committed", False) else carried
+            # An array that is committed to its devices, as a blank is not, would compile anew.
+            if getattr(carried[-1], "committed", False):
+                carried = jax.device_get(carried)
             result, left = self._loop(leaves, np.array(control, np.int32), carried)
             return result, Control(*np.asarray(left).tolist())
 
@@ -151,7 +153,8 @@ class _Driven:
             answer = step.no_answer
             while True:
                 inputs = (passed, workspace, answer)
-                outputs, passed, query = run(given, *(_on_host(inputs) if is_committed else inputs))
+                inputs = jax.device_get(inputs) if is_committed else inputs
+                outputs, passed, query = run(given, *inputs)
                 if (left := Control(*np.asarray(passed).tolist())).ending != WAITS:
                     break
                 answer, workspace = self._answer(flat, query), outputs[-len(workspace) :]
@@ -206,8 +209,3 @@ def _rebuilt(like: Any, leaves: Leaves) -> Any:
 def _zeros(shapes: Any) -> Any:
     """They take no memory until they are written."""
     return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-
-
-def _on_host(tree: Any) -> Any:
-    """An array that is committed to its devices, as a blank is not, would compile anew."""
-    return jax.device_get(tree)

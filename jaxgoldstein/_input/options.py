@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgoldstein._jax.leaves import is_array, is_concrete, is_key, is_number
 from jaxgoldstein._loop.method import Method, as_method
+from jaxgoldstein.accelerators._barrier_bfgs.settings import MEMORY
 from jaxgoldstein.searches._base import Tolerances
 from jaxgoldstein.searches._min_norm import MAX_FULL_SIZE, capacity
 
@@ -90,7 +91,7 @@ def read_seconds(seconds: Any) -> float:
 def check_memory(options: Options, size: int, dtype: Any) -> None:
     """Refuse a solve whose buffers, each a multiple of the number of variables, are too large."""
     accelerator = options.method.accelerator
-    memory = getattr(accelerator, "memory", None) or 10
+    memory = getattr(accelerator, "memory", None) or MEMORY
     vectors = 4 * capacity(size) + 2 * memory + options.history + 40
     needed = (vectors * size + 4 * options.history) * jnp.dtype(dtype).itemsize
     if needed > MAX_BYTES:

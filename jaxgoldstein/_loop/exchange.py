@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxgoldstein._core.arrays import select
 from jaxgoldstein._core.problem import Answer, FlatProblem
-from jaxgoldstein._jax.control import while_loop
+from jaxgoldstein._jax.control import only_if, while_loop
 from jaxgoldstein._loop.snapping import snapped
 from jaxgoldstein._loop.variables import Exchange, Run, Task, is_answered
 from jaxgoldstein.oracles._kinks.program import Program
@@ -35,8 +35,7 @@ from jaxgoldstein.searches._bundle import search as bundle
 def answer_to(problem: FlatProblem, program: Program | None, query: Query) -> Answer:
     """The only site of the user's functions. What was not asked for is 0."""
     kind, x, direction = query
-    on_kinks = snapped(problem, program, x, direction)
-    x = jnp.where(kind == SNAP, on_kinks, x)
+    x = only_if(kind == SNAP, lambda x: snapped(problem, program, x, direction), x)
     kind = jnp.where(kind == SNAP, jnp.where(jnp.any(x != query.x), VALUES, NOTHING), kind)
     zeros = jnp.zeros(problem.num_values, x.dtype)
     nothing = Answer(x, zeros, zeros, jnp.zeros((zeros.size, x.size), x.dtype))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, dot, one_hot, take
+from jaxgoldstein._core.arrays import count, one_hot, take
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.oracles._linearize import Linearization, linearize
 
@@ -25,12 +25,9 @@ class Query(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Table:
-    """A pullback that is data."""
+    """Stands in for a pullback. `jacobian_of` and `row_of` read it."""
 
     jacobian: Array
-
-    def __call__(self, cotangent: Array) -> Array:
-        return dot(cotangent, jnp.where(cotangent[:, None] != 0, self.jacobian, 0))
 
 
 def query_for(kind: Array | int, x: Array, direction: Array | None = None) -> Query:
@@ -51,7 +48,7 @@ def evaluate(problem: FlatProblem, x: Array, direction: Array | None = None) -> 
     if problem.answer is None:
         return linearize(problem.values, x, direction)
     _, values, slopes, jacobian = problem.answer
-    return Linearization(values, slopes, _Table(jacobian))
+    return Linearization(values, slopes, _Table(jacobian))  # type: ignore[arg-type]
 
 
 def jacobian_of(at: Linearization) -> Array:
