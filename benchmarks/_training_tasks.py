@@ -130,6 +130,10 @@ def _unit_norms(layers: Any, batch: Any) -> jax.Array:
     return sum(jnp.linalg.norm(layer["w"], axis=0).sum() for layer in layers)
 
 
+def _absolute_weights(layers: Any, batch: Any) -> jax.Array:
+    return sum(abs(layer["w"]).sum() for layer in layers) / 100
+
+
 def _squared_error(layers: Any, batch: Any) -> jax.Array:
     return _large_squares(layers, batch)[None] / 100 - 0.1
 
@@ -162,6 +166,9 @@ TASKS = {
     "rare class": Task(_rare_positives, _false_alarms, _misses, optax.sgd(0.003, 0.9), 64, 30),
     "budgets": Task(_prices, _large_squares, _budgets, _ADAM, 128, 30),
     "pruning": Task(_prices, _unit_norms, _squared_error, _ADAM, 128, 30),
+    "sparse weights": Task(
+        _prices, _absolute_weights, _squared_error, optax.sgd(0.02, 0.9), 128, 30
+    ),
     "forty groups": Task(
         _labelled(10000, _FORTY, [12, 32, 1]), log_loss, score_gaps(0.05), _ADAM, 128, 20
     ),

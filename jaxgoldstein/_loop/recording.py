@@ -20,7 +20,7 @@ class History(NamedTuple):
     Attributes:
         step: (N,) the number of each iterate; the start is 0.
         num_evals: (N,) the evaluations made up to it.
-        x: (N, n) the iterate, flattened as `ravel_pytree` does.
+        x: (N, n) the iterate, flattened as `ravel_pytree` does; None with `history="values"`.
         fun: (N,) the objective there.
         violation: (N,) the largest violation of a constraint there; 0 if feasible.
     """

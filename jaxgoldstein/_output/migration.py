@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgoldstein._output.certificate import Certificate
+from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import NamelessState, State, by_field, may_share_solve
 from jaxgoldstein._output.workspace import buffer_names
 
@@ -55,6 +56,21 @@ def migrate(stored: Any, like: Any) -> Any:
             "`stored` must be what Orbax or Flax reads with no target, or a list of the leaves in "
             f"order, not a {type(stored).__name__}. Read the file first."
         )
+    try:
+        return _opened(stored, like)
+    except ValueError as error:
+        try:
+            return _opened(stored, jax.tree.map(_as_an_older_fit, like, is_leaf=_is_result))
+        except ValueError:
+            raise error from None
+
+
+def _as_an_older_fit(node: Any) -> Any:
+    """Its result had no state."""
+    return node._replace(state=None) if _is_result(node) and type(node.state) is dict else node
+
+
+def _opened(stored: Any, like: Any) -> Any:
     pairs, treedef = jax.tree.flatten_with_path(like, is_leaf=_is_state)
     newer = [
         (*_path(keys), field)
@@ -193,6 +209,10 @@ def _fault(like: Any, stored: Any) -> str | None:
         return None
     hint = ". Turn on `jax_enable_x64`" if dtype == np.float64 else ""
     return f"its dtype is {dtype}, not {like.dtype}{hint}"
+
+
+def _is_result(node: Any) -> bool:
+    return isinstance(node, Result)
 
 
 def _is_state(node: Any) -> bool:

@@ -44,8 +44,8 @@ class Result(NamedTuple):
         num_steps: Accepted steps.
         aux: With `has_aux=True`, the objective's second output at `x`.
         history: With `history=`, the iterates.
-        state: What `resume=` and `warm_start=` take; None after `fit`, and after a `sweep`
-            without `keep_state`.
+        state: What `resume=` and `warm_start=` take; None after a `sweep` without `keep_state`.
+            After `fit`, a dictionary of arrays for its own `resume=`.
     """
 
     x: Any
@@ -58,7 +58,7 @@ class Result(NamedTuple):
     num_steps: Array
     aux: Any
     history: History | None
-    state: State | None
+    state: State | Any
 
     @property
     def success(self) -> Array:

@@ -46,7 +46,7 @@ _OF_A_FIT = {
     ),
     Status.RUNNING: (
         "Training was interrupted. x is the best point checked so far, and meets the constraints "
-        "if `violation` is 0."
+        "if `violation` is 0. To go on, pass `resume=result.state`."
     ),
 }
 

@@ -10,27 +10,28 @@ from jax import Array
 
 from jaxgoldstein._jax.caches import OwnedJit
 from jaxgoldstein._jax.jaxprs import open_jaxpr
-from jaxgoldstein._training.job import Job
+from jaxgoldstein._training.job import Job, Point
 from jaxgoldstein._training.model import Leaves
+from jaxgoldstein._training.modules import Buffers
 
 AGREEMENT = 1e-5  # relative: about a hundred ulps of float32, which a model may use inside
 
 
 @OwnedJit
-def _traced(job: Job, x: Leaves, batch: object) -> Array:
+def _traced(job: Job, x: Leaves, buffers: Buffers, batch: object) -> Array:
     """It takes the whole job, so that it is traced anew just when training is."""
-    return job.model.values(x, batch, None)
+    return job.checker(buffers).values(x, batch, None)
 
 
-def is_faithful(job: Job, end: Leaves, tolerances: Array, batch: object) -> bool:
+def is_faithful(job: Job, end: Point, batch: object) -> bool:
     """Compares the callables with their trace on one batch, at the start and at the end."""
-    model = jax.tree.map(jnp.asarray, job.model)
-    jaxpr, constants = open_jaxpr(_traced.trace(job, end, batch).jaxpr)
-    points = (model.clip(job.start), end)
+    model, batch = jax.tree.map(jnp.asarray, (job.checker(end.buffers), batch))
+    jaxpr, constants = open_jaxpr(_traced.trace(job, end.x, end.buffers, batch).jaxpr)
+    points = (model.clip(job.start), end.x)
     own = np.array([model.values(x, batch, None) for x in points])
     # One operation at a time, as the callables were run: a compiled program would round otherwise.
-    inputs = (jax.tree.leaves((job, x, batch)) for x in points)
+    inputs = (jax.tree.leaves((job, x, end.buffers, batch)) for x in points)
     traced = np.array([jax.core.eval_jaxpr(jaxpr, constants, *leaves)[0] for leaves in inputs])
     size = np.max(np.abs(own), axis=0, where=np.isfinite(own), initial=0)
-    slack = AGREEMENT * size + np.nan_to_num(np.append(0, tolerances))
+    slack = AGREEMENT * size + np.nan_to_num(np.append(0, np.asarray(end.tolerances)[0]))
     return bool(np.all(np.isclose(own, traced, 0, slack, equal_nan=True)))

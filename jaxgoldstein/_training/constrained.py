@@ -1,21 +1,27 @@
 """The step of `fit` as an optax transformation, for a loop of the user's own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgoldstein._input.statement import check_callable, standard_promotion
 from jaxgoldstein._jax.empties import hides_empties
 from jaxgoldstein._output.result import Multipliers
-from jaxgoldstein._training.model import Leaves, Model, Shapes, count_rows, read_model
+from jaxgoldstein._training.forms import count_rows
+from jaxgoldstein._training.model import Leaves, Model, Shapes, read_model
 from jaxgoldstein._training.step import Learner, new_learner, take_step
 from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer, one_sided
 
 if TYPE_CHECKING:
     import optax
+
+_USAGE = (
+    "Call `init(params, batch=batch)` and `update(None, state, params, value_fn=loss, "
+    "batch=batch)`. Inside a wrapper that calls `init(params)`, give `constrained` a `batch`."
+)
 
 
 @hides_empties("multipliers", like="violation")
@@ -33,23 +39,29 @@ def constrained(
     ineq: Callable[..., Any] | None = None,
     eq: Callable[..., Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
+    batch: Any = None,
 ) -> "optax.GradientTransformationExtraArgs":
     """An optax optimiser that steers towards constraints. It promises no feasibility.
 
     Its iterates hover about the boundary, on both sides; only `bounds` always hold. For a point
     that is checked on all the data, use `fit`.
 
-    Call `init(params, batch=batch)`, and `update(None, state, params, value_fn=loss, batch=batch)`.
-    It differentiates `value_fn(params, batch)` itself. Both calls take `key=`, for functions with
-    a parameter of that name; further keywords go to `optimizer`. `state.multipliers.ineq` and `.eq`
-    are the multipliers, and `state.violation` is the worst constraint's over the last ten batches.
-    A batch whose gradient is not finite is skipped, and the violation is infinite until the next
-    one that is not.
+    Call `init(params, batch=batch)`, and `update(None, state, params, value_fn=loss, batch=batch)`,
+    which differentiates `value_fn(params, batch)` itself. Or leave out `value_fn`, and pass the
+    loss's gradients in place of None. Both calls take `key=`, for functions with a parameter of
+    that name; further keywords go to `optimizer`. Where a wrapper passes no keywords on, put them
+    in place of the gradients: `{"value_fn": loss, "batch": batch}` or `{"grads": ..., "batch": ...}`.
+
+    `state.multipliers.ineq` and `.eq` are the multipliers, and `state.violation` is the worst
+    constraint's over the last ten batches. A batch whose gradient is not finite is skipped, and
+    the violation is infinite until the next one that is not.
 
     Args:
         optimizer: Any optax optimiser.
         ineq, eq: Functions `f(params, batch)`, whose means should be <= 0, and 0.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree like the parameters.
+        batch: Any batch, for wrappers that call `init(params)`. Only its shapes count. Constraints
+            that ignore their batch need none, here or in `update`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -70,28 +82,35 @@ def constrained(
     check_callable(ineq, "ineq")
     check_callable(eq, "eq")
 
+    example = batch
+
     def read(loss: Any, params: Any, batch: Any, key: Any) -> tuple[Model, Leaves, Shapes]:
-        count_rows(batch, "batch")
         model, x = read_model(loss, params, (), ineq, eq, bounds, False)
         _check_floats(params, model.as_tree(x))
-        return model, x, model.shapes(x, batch, key)
+        if batch is not None:
+            count_rows(batch, "batch")
+        try:
+            return model, x, model.shapes(x, batch, key)
+        except (TypeError, AttributeError, ValueError) as error:
+            if batch is not None:
+                raise
+            raise TypeError(f"The functions failed without a batch. {_USAGE}") from error
 
     def init(params: Any, *, batch: Any = None, key: Array | None = None) -> ConstrainedState:
-        if batch is None:
-            raise TypeError(
-                "Call it as `init(params, batch=batch)`: a batch shows the constraints' shapes. "
-                "So it cannot go inside `optax.chain`; pass the chain to `constrained` instead."
-            )
-        model, x, shapes = read(_no_loss, params, batch, key)
+        model, x, shapes = read(_no_loss, params, example if batch is None else batch, key)
         return _state_of(new_learner(optimizer, model, x, shapes), shapes, False)
 
     def update(
         updates: Any, state: ConstrainedState, params: Any = None, **extra_args: Any
     ) -> tuple[Any, ConstrainedState]:
-        del updates
+        if _holds_keywords(updates, params):
+            extra_args |= updates
+            updates = extra_args.pop("grads", None)
         value_fn, batch, key = (extra_args.pop(name, None) for name in ("value_fn", "batch", "key"))
-        if params is None or batch is None or not callable(value_fn):
-            raise TypeError("Call it as `update(None, state, params, value_fn=loss, batch=batch)`.")
+        if value_fn is None and jax.tree.leaves(updates):
+            value_fn = jax.tree_util.Partial(_tangent, updates, extra_args.get("value", 0.0))
+        if params is None or not callable(value_fn):
+            raise TypeError(_USAGE)
         model, x, shapes = read(value_fn, params, batch, key)
         if shapes.ineq.size + shapes.eq.size != state.learner.duals.multipliers.size:
             raise ValueError("The constraints must have as many entries as they had in `init`.")
@@ -107,6 +126,23 @@ def constrained(
 
 def _no_loss(params: Any, batch: Any) -> float:
     return 0.0
+
+
+def _tangent(gradients: Any, value: Any, params: Any, batch: Any) -> Array:
+    """A loss with this value and these gradients."""
+
+    def rise(gradient: Any, leaf: Any) -> Any:
+        return 0.0 if gradient is None else jnp.sum(gradient * (leaf - lax.stop_gradient(leaf)))
+
+    rises = jax.tree.map(rise, gradients, params, is_leaf=lambda leaf: leaf is None)
+    return value + sum(jax.tree.leaves(rises))
+
+
+def _holds_keywords(updates: Any, params: Any) -> bool:
+    own = params if isinstance(params, Mapping) else ()
+    return isinstance(updates, dict) and any(
+        name in updates and name not in own for name in ("batch", "grads", "value_fn")
+    )
 
 
 def _check_floats(params: Any, trained: Any) -> None:

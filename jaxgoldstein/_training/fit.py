@@ -1,8 +1,8 @@
 """Training under constraints in one call."""
 
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,22 @@ from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.flatten import working_dtype
 from jaxgoldstein._input.options import DEFAULT_HISTORY, check_key, read_history
 from jaxgoldstein._input.statement import standard_promotion
-from jaxgoldstein._jax.caches import OwnedJit
-from jaxgoldstein._jax.leaves import Frozen
+from jaxgoldstein._jax.leaves import Frozen, is_array
 from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._output.result import Result
+from jaxgoldstein._training import loop, modules, saving, watch
 from jaxgoldstein._training.confirm import is_faithful
-from jaxgoldstein._training.epochs import Run, begin, train
+from jaxgoldstein._training.epochs import Run
 from jaxgoldstein._training.job import Job
-from jaxgoldstein._training.model import count_rows, read_model
-from jaxgoldstein._training.pull_back import pull_back
+from jaxgoldstein._training.loaders import Loader
+from jaxgoldstein._training.loop import Fit
+from jaxgoldstein._training.model import read_model
 from jaxgoldstein._training.report import report
-from jaxgoldstein._training.watch import train_with_bar
+from jaxgoldstein._training.tables import Table, read_table
 from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer
 
 if TYPE_CHECKING:
     import optax
-
-T = TypeVar("T")
 
 
 def fit(
@@ -39,46 +38,56 @@ def fit(
     data: Any,
     *,
     optimizer: "optax.GradientTransformation",
-    batch_size: int,
     epochs: int,
+    batch_size: int | None = None,
+    validation: Any = None,
     ineq: Callable[..., Any] | None = None,
     eq: Callable[..., Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
     args: Any = (),
     key: Array | None = None,
     has_aux: bool = False,
-    history: bool | int = False,
+    history: bool | int | Literal["values"] = False,
     progress: bool = False,
+    resume: Mapping[str, Any] | None = None,
 ) -> Result:
     """Train from minibatches, and return the best point that is feasible on all the data.
 
-    Each function is called as `f(params, batch, *args)`, on batches and on the whole of `data`,
-    which is evaluated in chunks. One with a parameter named `key` gets a new random key at each
-    step, and None on the whole data, where it must draw nothing. There is no dual rate or penalty
-    to choose, and the constraints' units do not matter. The call works under `jit` and `vmap`.
+    Each function is called as `f(params, batch, *args)`: on batches to train, and in inference mode
+    on the whole of `data`, a chunk at a time. One with a parameter named `key` gets a new random
+    key at each step, and None on the whole data, where it must draw nothing. There is no dual rate
+    or penalty to choose, and the constraints' units do not matter.
+
+    Ctrl-C ends a plain call with the best point so far, and the status `RUNNING`. With arrays for
+    data, the call also works under `jit` and `vmap`.
 
     Args:
         loss: Returns a scalar, usually a mean over the batch's rows.
-        params: The start, any pytree of real arrays; integers become floats. It may be infeasible.
-        data: A pytree of arrays that share their first axis, the rows.
+        params: The start, which may be infeasible: a pytree of real arrays, or a model of Flax NNX
+            or Equinox. Integers become floats.
+        data: With `batch_size`, a pytree of arrays that share their first axis, the rows. Without,
+            a loader: an iterable of such pytrees, or a function that returns one.
         optimizer: Any optax optimiser. It sees `params` as their pytree.
-        batch_size: The rows in a step.
-        epochs: Passes over the data, each of `rows // batch_size` steps.
+        epochs: Passes over the data, including those of `resume`.
+        batch_size: The rows in a step. An epoch then has `rows // batch_size` steps.
+        validation: Held-out rows, as arrays or a loader. The constraints must hold there too, and
+            the best point is the one whose loss is lowest there.
         ineq, eq: Each returns a pytree, whose entries must be <= 0, and 0, on the whole data.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree like `params`.
         args: Further arguments of all three functions. Arrays and floats in it are traced.
         key: A JAX random key, for the order of the rows and for dropout. None is a fixed one.
         has_aux: Whether `loss` returns `(value, aux)`.
         history: True, or a number of entries, to record the point checked after each epoch.
-        progress: Whether to show a tqdm bar. With it, Ctrl-C ends an eager call and returns the
-            best point so far, with the status `RUNNING`.
+            `"values"` records it without the parameters.
+        progress: Whether to show a tqdm bar.
+        resume: The `state` of an earlier result of this call, from which to go on.
 
     Returns:
         A `Result` for the whole data. Its status is `FEASIBLE` if the constraints hold. It has no
         certificate, so `success` is False; `minimize` can go on from its `x`.
 
     Raises:
-        TypeError, ValueError: For bad input.
+        TypeError, ValueError: For bad input, such as data that are not finite.
 
     Example:
         >>> import jax.numpy as jnp
@@ -94,58 +103,101 @@ def fit(
     """
     check_optimizer(optimizer)
     check_key(key)
-    model, x = read_model(loss, params, args, ineq, eq, bounds, has_aux)
-    batch_size, epochs = _read_count(batch_size, "batch_size"), _read_count(epochs, "epochs")
-    if batch_size > (num_rows := count_rows(data, "data")):
-        raise ValueError(f"`batch_size` is {batch_size:,}, but `data` has only {num_rows:,} rows.")
-    length = min(epochs + 3, DEFAULT_HISTORY) if history is True else read_history(history)
-    x, data = [a.astype(working_dtype(x)) for a in x], jax.tree.map(jnp.asarray, data)
     key = jax.random.key(0) if key is None else key
-    job = Job(model, x, data, key, np.int32(epochs), Frozen(optimizer), batch_size, length)
+    epochs, has_bar = _read_count(epochs, "epochs"), read_progress(progress)
+    length, records_x = _read_history(history, epochs)
+    read = functools.partial(read_model, loss, params, args, ineq, eq, bounds, has_aux)
+    # Statistics are never trained. Linen's other collections are not if the loss renews them.
+    model, x = read({"batch_stats"}.intersection(others := modules.other_collections(params)))
+    sources = _read_sources(data, validation, batch_size)
+    form = sources[0].form
+    if has_aux and set(others) - {"batch_stats"}:
+        aux = jax.eval_shape(model.aux, x, form.like(form.batch_size), key)
+        model, x = read({"batch_stats", *modules.returned_collections(params, aux)})
+    x = [a.astype(working_dtype(x)) for a in x]
+    task = Fit(Job(model, x, key, form, Frozen(optimizer), length, records_x), sources)
     with standard_promotion():
-        if read_progress(progress):
-            run, is_finished = train_with_bar(functools.partial(_train, job), _begin(job), epochs)
-        else:
-            run, is_finished = _train(job, _begin(job), np.int32(0), np.int32(epochs)), True
-        result = (_finish if is_finished else _break_off)(job, run)
-        if is_eager() and not is_faithful(job, result.x, run.best.tolerances, _first_batch(job)):
-            result = result._replace(status=jnp.full_like(result.status, Status.INVALID_INPUT))
-    return result._replace(x=model.layout.assemble(result.x))
+        run = loop.begin(task)
+        if resume is not None:
+            run = loop.reopen(task, saving.load(resume, run))
+        if is_eager():
+            return _fit_plainly(task, run, epochs, has_bar)
+        watcher = watch.Traced(epochs if has_bar else None)
+        return _result(task, *loop.train_traced(task, run, np.int32(epochs), watcher))
 
 
-def _compiled(part: Callable[..., T]) -> Callable[..., T]:
-    """`jit`, with the compiler left to place a batch's rows, which come from every device."""
+def _fit_plainly(task: Fit, run: Run, epochs: int, has_bar: bool) -> Result:
+    job, data = task.job, task.sources[0]
+    if not np.isfinite(run.best.violation):
+        _blame_the_data(task)
+    if isinstance(data, Loader) and job.model.has_aux:
+        data.check_aux(job)
+    try:
+        for run in loop.train_plainly(task, run, epochs, has_bar):  # noqa: B007, B020
+            pass
+        end = loop.finish_plainly(task, run)
+        result = _result(task, run, end)
+        if is_faithful(job, end.best, data.first_batch(job)):
+            return result
+        return result._replace(status=jnp.full_like(result.status, Status.INVALID_INPUT))
+    except KeyboardInterrupt:
+        if jax.process_count() > 1:  # the others would wait for this one for ever
+            raise
+        return _result(task, run, None)
+    except Exception as error:
+        error.result = _result(task, run, None)  # type: ignore[attr-defined]
+        error.add_note("The error's `result` holds the best point so far, and a `state` to resume.")
+        raise
 
-    @functools.wraps(part)
-    def placed(*arguments: Any) -> T:
-        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if mesh is None:
-            return part(*arguments)
-        with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(part, out_sharding=jax.sharding.PartitionSpec())(
-                *arguments
+
+def _result(task: Fit, trained: Run, end: Run | None) -> Result:
+    """The state is from before the pull back, which a longer run would not have made."""
+    job, data, run = task.job, task.sources[0], end or trained
+    x, buffers = run.best.x, run.best.buffers
+    # Whoever interrupts does not want to wait for a pass over a loader.
+    has_aux = job.model.has_aux and (end is not None or isinstance(data, Table))
+    return report(job, run, end is not None)._replace(
+        x=job.model.holding(buffers, is_training=True).assemble(x)[0],
+        aux=data.aux(job, x, buffers) if has_aux else None,
+        state=saving.store(trained),
+    )
+
+
+def _blame_the_data(task: Fit) -> None:
+    """Only if the functions' values are not finite, since they may take NaN for a missing entry."""
+    for source in task.sources:
+        if place := source.find_not_finite():
+            raise ValueError(
+                f"The data are not finite: there is a NaN or an infinity in {place}, counting "
+                "from 0. Drop or fill such rows."
             )
 
-    return OwnedJit(placed)
+
+def _read_sources(data: Any, validation: Any, batch_size: Any) -> list[Table | Loader]:
+    first: Table | Loader
+    if batch_size is None:
+        first = Loader(data, "data")
+    else:
+        first = read_table(data, "data", _read_count(batch_size, "batch_size"))
+        if batch_size > (num_rows := first.form.num_rows):
+            raise ValueError(
+                f"`batch_size` is {batch_size:,}, but `data` has only {num_rows:,} rows."
+            )
+    if validation is None:
+        return [first]
+    if first.form.describes(validation):
+        return [first, read_table(validation, "validation", first.form.batch_size)]
+    if isinstance(validation, Mapping) or is_array(validation):
+        raise ValueError("`validation` must be a loader, or arrays that are laid out like a batch.")
+    return [first, Loader(validation, "validation")]
 
 
-_begin, _train = _compiled(begin), _compiled(train)
-
-
-@_compiled
-def _finish(job: Job, run: Run) -> Result:
-    return report(job, pull_back(job, run), is_finished=True)
-
-
-@_compiled
-def _break_off(job: Job, run: Run) -> Result:
-    return report(job, run, is_finished=False)
-
-
-@_compiled
-def _first_batch(job: Job) -> Any:
-    return jax.tree.map(lambda a: a[: job.batch_size], job.data)
+def _read_history(history: Any, epochs: int) -> tuple[int, bool]:
+    """Its length, and whether it holds the parameters."""
+    is_light = isinstance(history, str) and history == "values"
+    if history is True or is_light:
+        return min(epochs + 3, DEFAULT_HISTORY), not is_light
+    return read_history(history), True
 
 
 def _read_count(number: Any, name: str) -> int:

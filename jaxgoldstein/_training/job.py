@@ -2,24 +2,25 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgoldstein._core.arrays import roundoff, select
 from jaxgoldstein._core.problem import closeness
+from jaxgoldstein._jax.jaxprs import all_equations
 from jaxgoldstein._jax.leaves import Frozen, Skeleton
 from jaxgoldstein._training.duals import Duals
+from jaxgoldstein._training.forms import Form
 from jaxgoldstein._training.model import Leaves, Model, Shapes
-from jaxgoldstein._training.rows.chunks import with_errors
-from jaxgoldstein.accelerators._optax.lagrangian import one_sided
+from jaxgoldstein._training.modules import Buffers
+from jaxgoldstein.accelerators._optax.lagrangian import are_inequalities, one_sided
 
-BATCHES_PER_CHUNK = 4  # without a reverse pass, these take about the memory of one step
-MAX_CHUNK = 8192  # rows. A longer sum may drift by more than a margin should cost.
 CAUTION = 1.5  # times its multiplier: what a violation is expected to cost
+# By default these devices cut the float32 operands of a product to TF32, and to bfloat16.
+PRODUCT_ROUNDOFF = {"gpu": 2.0**-10, "tpu": 2.0**-7}
 
 
 @jax.tree_util.register_dataclass
@@ -27,93 +28,147 @@ CAUTION = 1.5  # times its multiplier: what a violation is expected to cost
 class Job:
     model: Model
     start: Leaves
-    data: Any
     key: Array
-    epochs: Any
+    form: Form  # of the training data
     optimizer: Frozen = dataclasses.field(metadata={"static": True})
-    batch_size: int = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
+    records_x: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def skeleton(self) -> Skeleton:
         return self.model.skeleton
 
+    def checker(self, buffers: Buffers) -> Model:
+        return self.model.holding(buffers, is_training=False)
+
     @functools.cached_property
     def shapes(self) -> Shapes:
-        batch = jax.eval_shape(lambda: jax.tree.map(lambda a: a[: self.batch_size], self.data))
-        shapes = self.model.shapes(self.start, self.data, None)
-        if shapes != self.model.shapes(self.start, batch, self.key):
-            raise ValueError(
-                "`ineq` and `eq` must have the same shapes for any batch, and cannot have one "
-                "entry for each row. Reduce over the rows, with a mean for example."
-            )
-        return shapes
-
-    @property
-    def num_rows(self) -> int:
-        return len(jax.tree.leaves(self.data)[0])
+        whole = self.form.like(self.form.num_rows)
+        return self.checker(self.model.buffers).shapes(self.start, whole, None)
 
     @property
     def num_ineq(self) -> int:
         return self.shapes.ineq.size
 
-    def on_all_rows(self, function: Callable[..., Any]) -> Callable[[Leaves], tuple[Any, Any]]:
-        """A function of the parameters: the outputs, and the rounding errors of their sums."""
-        most_rows = min(BATCHES_PER_CHUNK * self.batch_size, MAX_CHUNK)
-        return with_errors(function, self.start, self.data, most_rows)
+    def check_shapes(self) -> None:
+        batch = self.form.like(self.form.batch_size)
+        if self.shapes != self.model.shapes(self.start, batch, self.key):
+            raise ValueError(
+                "`ineq` and `eq` must have the same shapes for any batch, and cannot have one "
+                "entry for each row. Reduce over the rows, with a mean for example."
+            )
+
+    @functools.cached_property
+    def product_roundoff(self) -> float:
+        """Whether a product is cut depends on its kernel, and so on the number of rows."""
+        if not (coarse := PRODUCT_ROUNDOFF.get(jax.default_backend(), 0.0)):
+            return 0.0
+        values, batch = (
+            self.checker(self.model.buffers).values,
+            self.form.like(self.form.batch_size),
+        )
+        return coarse * any(
+            equation.primitive.name in ("dot_general", "conv_general_dilated")
+            and equation.invars[0].aval.dtype != jnp.float64
+            and equation.params["precision"] != (lax.Precision.HIGHEST,) * 2
+            for equation in all_equations(jax.make_jaxpr(values)(self.start, batch, None))
+        )
+
+
+class Check(NamedTuple):
+    """The functions on one whole set of rows."""
+
+    values: Array  # [loss, ineq, eq]
+    errors: Array  # how much another order of summation may change each
 
 
 class Point(NamedTuple):
-    """Parameters that have been evaluated on all the data."""
+    """Parameters that have been checked. Each table has a row for `data`, then for `validation`."""
 
     x: Leaves
+    buffers: Buffers
     values: Array  # [loss, ineq, eq]
-    errors: Array  # how much another order of summation may change each constraint
-    tolerances: Array  # that, and the rounding within a row
+    errors: Array  # of the constraints
+    tolerances: Array  # those, and the rounding within a row
     violation: Array  # infinite if a value is not finite
 
+    @property
+    def loss(self) -> Array:
+        return self.values[0, 0]
 
-def judge(job: Job, x: Leaves, values: Array, errors: Array, duals: Duals) -> Point:
-    errors = errors[1:]
-    size = jnp.sqrt(inner(x, x) / job.model.layout.size)
+    @property
+    def score(self) -> Array:
+        """The loss by which points are compared."""
+        return self.values[-1, 0]
+
+    @property
+    def constraints(self) -> Array:
+        return self.values[:, 1:]
+
+
+def judge(job: Job, x: Leaves, buffers: Buffers, checks: list[Check], duals: Duals) -> Point:
+    values, errors = _tables(checks)
     # Rounding errors grow with the terms of a sum, and with each parameter's own effect.
-    scales = duals.spread + duals.growths[1:] + 4 * size * duals.slopes[1:]
-    is_ineq, ulp = jnp.arange(scales.size) < job.num_ineq, roundoff(values)
-    tolerances = jnp.where(is_ineq, 32 * ulp, closeness(values)) * scales + 2 * errors
-    misses = jnp.abs(one_sided(values[1:], job.num_ineq))
-    worst = jnp.max(jnp.where(is_ineq | (misses + errors > tolerances), misses, 0), initial=0)
-    is_finite = jnp.isfinite(values[0]) & jnp.isfinite(size) & ~jnp.any(jnp.isnan(values))
-    return Point(x, values, errors, tolerances, jnp.where(is_finite, worst, jnp.inf))
+    scales = duals.spread + duals.growths[1:] + 4 * _size(job, x) * duals.slopes[1:]
+    shares = jnp.where(
+        are_inequalities(scales, job.num_ineq), 32 * roundoff(values), closeness(values)
+    )
+    tolerances = ((shares + job.product_roundoff) * scales)[None] + 2 * errors
+    return _with_violation(job, Point(x, buffers, values, errors, tolerances, values[0, 0]))
+
+
+def judge_again(job: Job, point: Point, checks: list[Check]) -> Point:
+    """A saved point's values may be those of other data, or of other functions."""
+    values, errors = _tables(checks)
+    tolerances = point.tolerances + 2 * jnp.maximum(errors - point.errors, 0)
+    return _with_violation(job, point._replace(values=values, errors=errors, tolerances=tolerances))
+
+
+def _tables(checks: list[Check]) -> tuple[Array, Array]:
+    return jnp.stack([a.values for a in checks]), jnp.stack([a.errors[1:] for a in checks])
+
+
+def _with_violation(job: Job, point: Point) -> Point:
+    misses = jnp.abs(one_sided(point.constraints, job.num_ineq))
+    counts = are_inequalities(misses, job.num_ineq) | (misses + point.errors > point.tolerances)
+    is_finite = jnp.all(jnp.isfinite(point.values[:, 0])) & jnp.isfinite(_size(job, point.x))
+    is_finite &= ~jnp.any(jnp.isnan(point.values))
+    worst = jnp.max(jnp.where(counts, misses, 0), initial=0)
+    return point._replace(violation=jnp.where(is_finite, worst, jnp.inf))
 
 
 def is_safe(job: Job, point: Point) -> Array:
     """Feasible beyond rounding. A 0 that no sum's error can reach is exact, as if clipped there."""
-    ineq, margins = point.values[1 : 1 + job.num_ineq], point.tolerances[: job.num_ineq]
-    is_exact = (ineq == 0) & (point.errors[: job.num_ineq] == 0)
-    return (point.violation == 0) & jnp.all((ineq <= -margins) | is_exact)
+    tables = (point.constraints, point.tolerances, point.errors)
+    ineq, margins, errors = (table[:, : job.num_ineq] for table in tables)
+    return (point.violation == 0) & jnp.all((ineq <= -margins) | ((ineq == 0) & (errors == 0)))
 
 
 def is_clearly_violated(job: Job, point: Point) -> Array:
     """Beyond rounding. An equality is met within one tolerance, so this takes two."""
-    return jnp.any(jnp.abs(one_sided(point.values[1:], job.num_ineq)) > 2 * point.tolerances)
+    return jnp.any(jnp.abs(one_sided(point.constraints, job.num_ineq)) > 2 * point.tolerances)
 
 
 def keep_better(job: Job, best: Point, point: Point) -> tuple[Point, Array]:
     """Algorithm 1's test: once a point is feasible, only a feasible and lower one replaces it."""
-    is_lower = is_safe(job, point) & (~is_safe(job, best) | (point.values[0] < best.values[0]))
+    is_lower = is_safe(job, point) & (~is_safe(job, best) | (point.score < best.score))
     is_better = is_lower | (point.violation < best.violation)
     return select(is_better, point, best), is_better
 
 
-def more_promising(old: Point, new: Point, forces: Array) -> Point:
-    """The one whose loss should be lower once it is made feasible. Far ones pay for the doubt."""
+def is_more_promising(new: Point, old: Point, forces: Array) -> Array:
+    """Whether its loss should be lower once it is made feasible. Far ones pay for the doubt."""
 
     def promise(point: Point) -> Array:
-        price = CAUTION * jnp.sum(jnp.maximum(forces * point.values[1:], 0))
-        return jnp.where(jnp.isfinite(point.violation), point.values[0] + price, jnp.inf)
+        price = CAUTION * jnp.sum(jnp.max(forces[None] * point.constraints, axis=0, initial=0))
+        return jnp.where(jnp.isfinite(point.violation), point.score + price, jnp.inf)
 
-    return select(promise(new) <= promise(old), new, old)
+    return promise(new) <= promise(old)
 
 
 def inner(a: Leaves, b: Leaves) -> Array:
     return jnp.sum(jnp.stack([jnp.sum(u * v) for u, v in zip(a, b, strict=True)]))
+
+
+def _size(job: Job, x: Leaves) -> Array:
+    return jnp.sqrt(inner(x, x) / job.model.layout.size)

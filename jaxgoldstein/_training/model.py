@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,9 @@ from jax import Array
 
 from jaxgoldstein._input.flatten import Bounds, Layout, read_bounds, read_variables, working_dtype
 from jaxgoldstein._input.statement import check_callable, read_constraints, read_objective
-from jaxgoldstein._jax.leaves import Frozen, Skeleton, is_array, is_key, is_number, partition
+from jaxgoldstein._jax.leaves import Frozen, Skeleton, is_array, is_key, partition
+from jaxgoldstein._training import modules
+from jaxgoldstein._training.modules import Buffers, Packing
 
 Leaves = list[Array]  # the arrays that are trained
 
@@ -30,6 +32,13 @@ class Shapes(NamedTuple):
         return ineq, eq
 
 
+class Outputs(NamedTuple):
+    values: Array  # [loss, ineq, eq]
+    constraints: list[Any]  # as `ineq` and `eq` return them
+    aux: Any
+    buffers: Buffers
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Model:
@@ -38,34 +47,52 @@ class Model:
     arrays: list[Any]  # those inside the functions and their arguments
     bounds: Bounds | None
     skeleton: Skeleton
+    buffers: Buffers
     layout: Layout = dataclasses.field(metadata={"static": True})
+    packing: Packing | None = dataclasses.field(metadata={"static": True})
     has_aux: bool = dataclasses.field(metadata={"static": True})
     promotion: Any = dataclasses.field(metadata={"static": True})  # the user's dtype promotion
+    is_training: bool = dataclasses.field(default=True, metadata={"static": True})
+
+    def holding(self, buffers: Buffers, *, is_training: bool) -> "Model":
+        return dataclasses.replace(self, buffers=buffers, is_training=is_training)
 
     def values(self, x: Leaves, batch: Any, key: Array | None) -> Array:
-        """[loss, ineq, eq]."""
-        return self.evaluate(x, batch, key)[0]
+        return self.evaluate(x, batch, key).values
 
-    def evaluate(self, x: Leaves, batch: Any, key: Array | None) -> tuple[Array, Any]:
-        """The values, and the loss's second output."""
-        loss, _, _, args = self.skeleton.fill(self.arrays)
-        value, aux = read_objective(self._call(loss, x, batch, args, key), self.has_aux, "loss")
-        leaves = [value, *jax.tree.leaves(self.constraints(x, batch, key))]
-        return jnp.concatenate([jnp.ravel(jnp.asarray(a, working_dtype(x))) for a in leaves]), aux
+    def aux(self, x: Leaves, batch: Any, key: Array | None) -> Any:
+        return self.evaluate(x, batch, key).aux
 
-    def constraints(self, x: Leaves, batch: Any, key: Array | None) -> list[Any]:
-        _, ineq, eq, args = self.skeleton.fill(self.arrays)
-        return [
-            None
-            if function is None
-            else read_constraints(self._call(function, x, batch, args, key), name)
-            for name, function in (("ineq", ineq), ("eq", eq))
-        ]
+    def evaluate(self, x: Leaves, batch: Any, key: Array | None) -> Outputs:
+        loss, ineq, eq, args = self.skeleton.fill(self.arrays)
+        used = []
+
+        def call(function: Any) -> Any:
+            # Each function gets a model of its own, so that one step moves the statistics once.
+            params, nodes = self.assemble(x)
+            used.append(nodes)
+            params = params if self.is_training else modules.in_inference_mode(params)
+            return self._call(function, params, batch, args, key)
+
+        value, aux = read_objective(call(loss), self.has_aux, "loss")
+        named = (("ineq", ineq), ("eq", eq))
+        constraints = [f if f is None else read_constraints(call(f), name) for name, f in named]
+        leaves = [jnp.asarray(a, working_dtype(x)) for a in jax.tree.leaves([value, constraints])]
+        buffers = self.buffers
+        if self.is_training and self.packing is not None:
+            modules.check_state_is_returned(self.assemble(x)[0], aux)
+            buffers = self.packing.renewed(buffers, used, aux)
+        return Outputs(jnp.concatenate([a.ravel() for a in leaves]), constraints, aux, buffers)
 
     def shapes(self, x: Leaves, batch: Any, key: Array | None) -> Shapes:
-        outputs = jax.eval_shape(self.constraints, x, batch, key)
+        outputs = jax.eval_shape(lambda *given: self.evaluate(*given).constraints, x, batch, key)
         flattened = (jax.tree.flatten(output) for output in outputs)
         return Shapes(*(Layout(tree, tuple(a.shape for a in leaves)) for leaves, tree in flattened))
+
+    def assemble(self, x: Leaves) -> tuple[Any, list[Any]]:
+        """The user's `params`, and the node in them of each buffer."""
+        trained = self.layout.assemble(x)
+        return (trained, []) if self.packing is None else self.packing.join(trained, self.buffers)
 
     def as_tree(self, x: Leaves) -> Any:
         """What the optimiser sees: the user's pytree, with None for what is not trained."""
@@ -82,11 +109,11 @@ class Model:
             return x
         return [jnp.clip(a, *sides) for a, sides in zip(x, self.box(x), strict=True)]
 
-    def _call(self, function: Any, x: Leaves, batch: Any, args: Any, key: Array | None) -> Any:
-        keywords = {"key": key} if takes_key(function) else {}
+    def _call(self, function: Any, params: Any, batch: Any, args: Any, key: Array | None) -> Any:
+        keywords = {"key": key} if takes(function, "key") else {}
         try:
             with jax.numpy_dtype_promotion(self.promotion):
-                return function(self.layout.assemble(x), batch, *args, **keywords)
+                return function(params, batch, *args, **keywords)
         except Exception as error:
             if keywords and key is None:
                 error.add_note(
@@ -97,43 +124,35 @@ class Model:
 
 
 def read_model(
-    loss: Any, params: Any, args: Any, ineq: Any, eq: Any, bounds: Any, has_aux: bool
+    loss: Any,
+    params: Any,
+    args: Any,
+    ineq: Any,
+    eq: Any,
+    bounds: Any,
+    has_aux: bool,
+    collections: Collection[str] | None = None,
 ) -> tuple[Model, Leaves]:
+    """`collections` are Linen's that are not trained. With None, nothing is taken for a buffer."""
     if not callable(loss):
         raise TypeError(f"The loss must be a function `loss(params, batch)`, not {loss!r}.")
     check_callable(ineq, "ineq")
     check_callable(eq, "eq")
+    buffers: Buffers = []
+    packing = None
+    if collections is not None:
+        params, buffers, packing = modules.split(params, collections)
     layout, x = _read_params(params)
     arrays, skeleton = partition((loss, ineq, eq, args if isinstance(args, tuple) else (args,)))
-    promotion = jax.numpy_dtype_promotion.value
-    return Model(arrays, read_bounds(bounds, layout), skeleton, layout, bool(has_aux), promotion), x
+    sides, promotion = read_bounds(bounds, layout), jax.numpy_dtype_promotion.value
+    return Model(arrays, sides, skeleton, buffers, layout, packing, bool(has_aux), promotion), x
 
 
-def takes_key(function: Callable[..., Any]) -> bool:
+def takes(function: Callable[..., Any], name: str) -> bool:
     try:
-        return "key" in inspect.signature(function).parameters
+        return name in inspect.signature(function).parameters
     except ValueError:  # it has no signature
         return False
-
-
-def count_rows(data: Any, name: str) -> int:
-    """The length that all leaves share."""
-    lengths = {}
-    for path, leaf in jax.tree.leaves_with_path(data):
-        place = name + jax.tree_util.keystr(path)
-        if not is_array(leaf) or leaf.ndim == 0:
-            found = "a scalar" if is_array(leaf) or is_number(leaf) else f"a {type(leaf).__name__}"
-            raise TypeError(
-                f"`{name}` must hold numeric arrays whose first axis is the rows, but `{place}` is "
-                f"{found}. Convert lists and tables with `numpy.asarray`."
-            )
-        lengths[len(leaf)] = place
-    if len(lengths) > 1:
-        found = " and ".join(f"`{place}` has {length:,}" for length, place in lengths.items())
-        raise ValueError(f"The arrays in `{name}` must have the same number of rows, but {found}.")
-    if not any(lengths):
-        raise ValueError(f"`{name}` has no rows.")
-    return next(iter(lengths))
 
 
 def _read_params(params: Any) -> tuple[Layout, Leaves]:

@@ -6,15 +6,17 @@ the first feasible point. Its first step is Newton's for one constraint, and is 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgoldstein._core.arrays import count, dot, positive_or_one, select
-from jaxgoldstein._jax.control import while_loop
 from jaxgoldstein._training.epochs import Run, offer
-from jaxgoldstein._training.job import Job, is_safe, judge, more_promising
-from jaxgoldstein.accelerators._optax.lagrangian import free_part, one_sided
+from jaxgoldstein._training.job import Check, Job, Point, is_more_promising, is_safe, judge
+from jaxgoldstein._training.model import Leaves
+from jaxgoldstein._training.modules import Buffers
+from jaxgoldstein._training.placement import compiled
+from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited, limited
+from jaxgoldstein.accelerators._optax.lagrangian import are_inequalities, free_part, one_sided
 
 MAX_PASSES = 300
 MAX_IDLE = 10  # passes in a row that gain next to nothing; then it aims less deep
@@ -30,87 +32,98 @@ class Descent(NamedTuple):
     value: Array
     gradient: Array
     step: Array  # from there to the point to try
-    moves: Array  # (MEMORY, n) the newest first
-    turns: Array  # the gradient's changes along them
+    metric: Limited
 
 
 class Pull(NamedTuple):
-    run: Run
+    trial: Leaves
+    buffers: Buffers
+    movable: Array  # (n,)
     descent: Descent
     depth: Array
-    is_done: Array
     idle: Array
     stalls: Array
     passes: Array
+    is_over: Array
 
 
-def pull_back(job: Job, run: Run) -> Run:
-    """Offer the last iterate, and then the most promising point, made feasible."""
-    layout, duals, forces = job.model.layout, run.walk.learner.duals, run.walk.means.forces
-    values_at = job.on_all_rows(job.model.values)
-    last = judge(job, run.walk.x, *values_at(run.walk.x), duals)
-    run = offer(job, run, last)
-    if not forces.size:
-        return run
-    start = more_promising(run.hopeful, last, forces)
-    sides = zip(*job.model.box(start.x), strict=True)
-    vectors = (start.x, job.model.clip(job.start), *sides)
-    x, first, lower, upper = (layout.join(leaves, forces.dtype) for leaves in vectors)
+@compiled
+def choose(job: Job, run: Run, checks: list[Check]) -> tuple[Run, Point, Array]:
+    """Offer the last iterate, which has these checks. Also gives the most promising point, and
+    whether it must be pulled in.
+    """
+    last = judge(job, run.walk.x, run.walk.buffers, checks, run.walk.learner.duals)
+    start = select(is_more_promising(last, run.hopeful, run.walk.means.forces), last, run.hopeful)
+    return offer(job, run, last), start, ~is_safe(job, start) & (start.constraints.size > 0)
+
+
+@compiled
+def begin(job: Job, run: Run, start: Point, is_needed: Array) -> Pull:
+    x, origin = (job.model.layout.join(a, start.values.dtype) for a in (start.x, run.origin))
+    distances = (start.constraints / _units(run))[:, : job.num_ineq]
+    depth, zero = DEPTH * jnp.max(distances, initial=0), count(0)
     # What the optimiser has never moved, it may have been told to leave alone.
-    movable = x != first
-    units, is_ineq = positive_or_one(duals.slopes[1:]), jnp.arange(forces.size) < job.num_ineq
+    movable = x != origin
+    return Pull(
+        start.x, start.buffers, movable, _new_descent(x), depth, zero, zero, zero, ~is_needed
+    )
 
-    def one_pass(now: Pull) -> Pull:
-        trial = jnp.clip(now.descent.base + now.descent.step, lower, upper)
-        values, pull, errors = jax.vjp(lambda z: values_at(layout.split(z)), trial, has_aux=True)
-        point = judge(job, layout.split(trial), values, errors, duals)
-        aims = jnp.where(is_ineq, 2 * point.tolerances / units + now.depth, 0)
-        misses = one_sided(values[1:] / units + aims, job.num_ineq)
-        value = jnp.where(jnp.isfinite(point.violation), dot(misses, misses) / 2, jnp.inf)
-        (gradient,) = pull(jnp.append(0, misses / units).astype(values.dtype))
-        gradient = jnp.where(movable, free_part(gradient, trial, lower, upper), 0)
-        descent = _descend(now.descent, trial, value, gradient)
-        idle = jnp.where(value < 0.99 * now.descent.value, 0, now.idle + 1)
-        stalled = idle >= MAX_IDLE
-        return Pull(
-            run=offer(job, now.run, point),
-            descent=select(stalled, _new_descent(descent.base), descent),
-            depth=jnp.where(stalled, now.depth / 30, now.depth),
-            is_done=is_safe(job, point),
-            idle=jnp.where(stalled, 0, idle),
-            stalls=now.stalls + stalled,
-            passes=now.passes + 1,
-        )
 
-    def unfinished(now: Pull) -> Array:
-        return ~now.is_done & (now.stalls < MAX_STALLS) & (now.passes < MAX_PASSES)
+@compiled
+def weigh(
+    job: Job, run: Run, pull: Pull, checks: list[Check]
+) -> tuple[Run, Pull, Array, list[Array]]:
+    """Offer the trial point. Also gives its squared distance, and each check's cotangent in that."""
+    point, units = judge(job, pull.trial, pull.buffers, checks, run.walk.learner.duals), _units(run)
+    is_ineq = are_inequalities(point.constraints, job.num_ineq)
+    aims = jnp.where(is_ineq, 2 * point.tolerances / units + pull.depth, 0)
+    misses = one_sided(point.constraints / units + aims, job.num_ineq)
+    value = jnp.where(jnp.isfinite(point.violation), jnp.sum(misses**2) / 2, jnp.inf)
+    weights = list(jnp.pad(misses / units, ((0, 0), (1, 0))).astype(value.dtype))
+    return offer(job, run, point), pull._replace(is_over=is_safe(job, point)), value, weights
 
-    depth = DEPTH * jnp.max(jnp.where(is_ineq, start.values[1:] / units, 0), initial=0)
-    begun = Pull(run, _new_descent(x), depth, is_safe(job, start), count(0), count(0), count(0))
-    return while_loop(unfinished, one_pass, begun).run
+
+@compiled
+def advance(job: Job, pull: Pull, value: Array, gradients: list[Leaves]) -> Pull:
+    layout = job.model.layout
+    sides = zip(*job.model.box(pull.trial), strict=True)
+    x, lower, upper, *parts = (
+        layout.join(a, value.dtype) for a in (pull.trial, *sides, *gradients)
+    )
+    gradient = jnp.where(pull.movable, free_part(sum(parts[1:], parts[0]), x, lower, upper), 0)
+    descent = _descend(pull.descent, x, value, gradient)
+    idle = jnp.where(value < 0.99 * pull.descent.value, 0, pull.idle + 1)
+    stalled = idle >= MAX_IDLE
+    descent = select(stalled, _new_descent(descent.base), descent)
+    stalls, passes = pull.stalls + stalled, pull.passes + 1
+    return pull._replace(
+        trial=layout.split(jnp.clip(descent.base + descent.step, lower, upper)),
+        descent=descent,
+        depth=jnp.where(stalled, pull.depth / 30, pull.depth),
+        idle=jnp.where(stalled, 0, idle),
+        stalls=stalls,
+        passes=passes,
+        is_over=pull.is_over | (stalls >= MAX_STALLS) | (passes >= MAX_PASSES),
+    )
+
+
+def _units(run: Run) -> Array:
+    return positive_or_one(run.walk.learner.duals.slopes[None, 1:])
 
 
 def _new_descent(x: Array) -> Descent:
-    zeros, table = jnp.zeros_like(x), jnp.zeros((MEMORY, x.size), x.dtype)
-    return Descent(x, jnp.full((), jnp.inf, x.dtype), zeros, zeros, table, table)
+    zeros = jnp.zeros_like(x)
+    return Descent(x, jnp.full((), jnp.inf, x.dtype), zeros, zeros, limited(x, MEMORY, 0))
 
 
 def _descend(now: Descent, x: Array, value: Array, gradient: Array) -> Descent:
     move, turn = x - now.base, gradient - now.gradient
-    pushed = (jnp.concatenate([a[None], b[:-1]]) for a, b in ((move, now.moves), (turn, now.turns)))
-    moves, turns = select(dot(move, turn) > 0, tuple(pushed), (now.moves, now.turns))
-    curvatures = positive_or_one(jnp.sum(moves * turns, axis=1))
-
-    def strip(rest: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-        share = dot(pair[0], rest) / pair[2]
-        return rest - share * pair[1], share
-
-    def restore(step: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        return step + (pair[3] - dot(pair[1], step) / pair[2]) * pair[0], None
-
-    rest, shares = lax.scan(strip, gradient, (moves, turns, curvatures))
-    newest, newton = dot(turns[0], turns[0]), 2 * value / positive_or_one(dot(gradient, gradient))
-    scale = jnp.where(newest > 0, curvatures[0] / positive_or_one(newest), newton)
-    step, _ = lax.scan(restore, scale * rest, (moves, turns, curvatures, shares), reverse=True)
-    onward = Descent(x, value, gradient, -step, moves, turns)
+    is_curved = dot(move, turn) > 0
+    metric = now.metric.learn(move, turn, is_curved, jnp.array(True))
+    # One scale for all the variables keeps the way short.
+    newton = 2 * value / positive_or_one(dot(gradient, gradient))
+    scale = jnp.where(metric.length > 0, now.metric.diagonal[0], newton)
+    scale = jnp.where(metric.length > now.metric.length, dot(move, turn) / dot(turn, turn), scale)
+    metric = metric._replace(diagonal=jnp.full_like(x, scale))
+    onward = Descent(x, value, gradient, metric.solve(gradient)[0], metric)
     return select(value < now.value, onward, now._replace(step=now.step / 4))

@@ -14,26 +14,30 @@ from jaxgoldstein._output.certificate import Certificate
 from jaxgoldstein._output.result import Multipliers, Result
 from jaxgoldstein._training.epochs import Run, entry_of
 from jaxgoldstein._training.job import Job, is_clearly_violated, is_safe
+from jaxgoldstein._training.placement import compiled
 
 MIN_CONTACT = 0.01  # of the recent steps: a bound that is touched less often has no multiplier
 
 
-def report(job: Job, run: Run, is_finished: bool) -> Result:
-    """The result, with `x` as a list of leaves, since a model's other leaves cannot leave `jit`."""
+@compiled
+def report(job: Job, run: Run, is_finished: Array) -> Result:
+    """The result, without what may hold a model's other leaves, since they cannot leave `jit`."""
     best, forces, history = run.best, run.walk.means.forces, None
+    num_evals = run.course.num_evals + run.walk.batches
     if run.history is not None:
-        last = recording.History(run.epochs, run.num_evals, *entry_of(job, best))
+        last = recording.History(run.course.epoch, num_evals, *entry_of(job, best))
         history = recording.in_order(run.history, last, job.history)
+        history = history if job.records_x else history._replace(x=None)  # type: ignore[arg-type]
     return Result(
-        x=best.x,
-        fun=best.values[0],
-        status=_status(job, run) if is_finished else count(Status.RUNNING),
+        x=None,
+        fun=best.loss,
+        status=jnp.where(is_finished, _status(job, run), count(Status.RUNNING)),
         violation=best.violation,
         multipliers=Multipliers(*job.shapes.unflatten(forces), *_bound_forces(job, run)),
-        certificate=_no_certificate(job, best.tolerances[job.num_ineq :]),
-        num_evals=run.num_evals,
+        certificate=_no_certificate(job, jnp.max(best.tolerances[:, job.num_ineq :], axis=0)),
+        num_evals=num_evals,
         num_steps=run.num_steps,
-        aux=job.on_all_rows(job.model.evaluate)(best.x)[0][1] if job.model.has_aux else None,
+        aux=None,
         history=history,
         state=None,
     )

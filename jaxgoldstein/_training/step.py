@@ -11,6 +11,7 @@ from jaxgoldstein._input.flatten import working_dtype
 from jaxgoldstein._jax.control import only_if
 from jaxgoldstein._training.duals import Duals, advance, new_duals, probe, wants_probe
 from jaxgoldstein._training.model import Leaves, Model, Shapes
+from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein._training.rows.groups import with_presence
 from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
 
@@ -33,6 +34,7 @@ class Seen(NamedTuple):
     present: Array  # whether the batch bore on each
     weights: Array  # of [loss, ineq, eq]
     gradient: Leaves  # the Lagrangian's
+    buffers: Buffers
 
 
 def new_learner(
@@ -58,8 +60,18 @@ def take_step(
 
     `bias` is how much higher the constraints are on all the data than they look in batches.
     """
-    evaluate, duals = with_presence(model.values, x, batch, key), learner.duals
-    values, pull_back, present = jax.vjp(evaluate, x, has_aux=True)
+
+    def outputs(x: Leaves, batch: Any, key: Array | None) -> tuple[Array, Buffers]:
+        values, _, _, buffers = model.evaluate(x, batch, key)
+        return values, buffers
+
+    traced, duals = with_presence(outputs, x, batch, key), learner.duals
+
+    def evaluate(x: Leaves) -> tuple[Array, tuple[Array, Buffers]]:
+        (values, buffers), present = traced(x)
+        return values, (present, buffers)
+
+    values, pull_back, (present, buffers) = jax.vjp(evaluate, x, has_aux=True)
     if duals.multipliers.size:
         duals = only_if(
             wants_probe(duals, present, learner.steps),
@@ -78,8 +90,8 @@ def take_step(
     trees = (model.as_tree(x), value_of(values), model.as_tree(gradient))
     updates, state = optimizer_step(optimizer, learner.optimizer, *trees, value_fn, **extra_args)
     change = [jnp.asarray(u, a.dtype) for u, a in zip(jax.tree.leaves(updates), x, strict=True)]
-    seen = Seen(values[1:], present[1:], weights, gradient)
+    seen = Seen(values[1:], present[1:], weights, gradient, buffers)
     outcome = (change, Learner(state, duals, learner.steps + 1), seen)
     is_sound = jnp.all(jnp.stack([all_finite(a) for a in gradient]))
-    nothing = jax.tree.map(jnp.zeros_like, (change, seen))
-    return select(is_sound, outcome, (nothing[0], learner, nothing[1]))
+    no_change, unseen = jax.tree.map(jnp.zeros_like, (change, seen._replace(buffers=[])))
+    return select(is_sound, outcome, (no_change, learner, unseen._replace(buffers=model.buffers)))

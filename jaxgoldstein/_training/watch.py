@@ -1,42 +1,59 @@
-"""A fit's progress bar. Training pauses between epochs to draw it, which changes no figure."""
+"""A fit's progress bar, which is drawn after each epoch and changes no figure."""
 
-import contextlib
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxgoldstein._api.interrupt import deferred_interrupt
 from jaxgoldstein._api.progress import load_tqdm, put_back, take_bar
-from jaxgoldstein._core.arrays import count
-from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._training.epochs import Run
 
-Train = Callable[[Run, Any, Any], Run]  # from one epoch to another
+
+class Bar:
+    """For a plain call."""
+
+    def __init__(self, first: int, epochs: int, is_wanted: bool) -> None:
+        self._bar = _new_bar(first, epochs) if is_wanted else None
+
+    def show(self, run: Run) -> None:
+        if self._bar is not None:
+            _show(self._bar, *jax.device_get((run.latest.loss, run.latest.violation)))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
-def train_with_bar(train: Train, run: Run, epochs: int) -> tuple[Run, bool]:
-    """The run, and whether it reached its end."""
-    if not is_eager():
-        return _watch_traced(train, run, epochs), True
-    with contextlib.closing(_new_bar(epochs)) as bar, deferred_interrupt() as interrupted:
-        for epoch in range(epochs):
-            run = train(run, np.int32(epoch), np.int32(epoch + 1))
-            _show(bar, *jax.device_get(_figures(run)))
-            if interrupted:
-                return run, False
-    return run, True
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    epochs: int | None  # None for no bar
+
+    def show(self, run: Run, ticket: Array) -> tuple[Run, Array]:
+        if self.epochs is None:
+            return run, ticket
+        figures = (run.course.epoch, run.latest.loss, run.latest.violation)
+        like = jax.ShapeDtypeStruct((), jnp.int32)
+        ticket = jax.pure_callback(self._draw, like, ticket, *figures, vmap_method="broadcast_all")
+        # No ticket is negative. But the run now needs the answer, so the call cannot be dropped.
+        damping = jnp.where(ticket < 0, 0, run.course.damping)
+        return run._replace(course=run.course._replace(damping=damping)), ticket
+
+    def _draw(self, tickets: Any, epoch: Any, fun: Any, violation: Any) -> np.ndarray:
+        ticket, bar = take_bar(tickets, lambda: _new_bar(int(np.min(epoch)) - 1, self.epochs))
+        _show(bar, np.asarray(fun), np.asarray(violation))
+        if bar.n < self.epochs:
+            put_back(ticket, bar)
+        else:
+            bar.close()
+        return np.full(np.shape(tickets), ticket, np.int32)
 
 
-def _figures(run: Run) -> tuple[Array, Array]:
-    return run.latest.values[0], run.latest.violation
-
-
-def _new_bar(epochs: int) -> Any:
-    return load_tqdm()(total=epochs, desc="fit", unit="epoch")
+def _new_bar(first: int, epochs: int | None) -> Any:
+    return load_tqdm()(initial=first, total=epochs, desc="fit", unit="epoch")
 
 
 def _show(bar: Any, fun: np.ndarray, violation: np.ndarray) -> None:
@@ -44,24 +61,3 @@ def _show(bar: Any, fun: np.ndarray, violation: np.ndarray) -> None:
     figures = f"loss={np.median(fun):.5g}, violation={np.max(violation):.2g}"
     bar.set_postfix_str(figures, refresh=False)
     bar.update()
-
-
-def _watch_traced(train: Train, run: Run, epochs: int) -> Run:
-    def draw(tickets: Any, fun: Any, violation: Any) -> np.ndarray:
-        ticket, bar = take_bar(tickets, lambda: _new_bar(epochs))
-        _show(bar, np.asarray(fun), np.asarray(violation))
-        if bar.n < epochs:
-            put_back(ticket, bar)
-        else:
-            bar.close()
-        return np.full(np.shape(tickets), ticket, np.int32)
-
-    def one_epoch(epoch: Array, carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, like = train(carry[0], epoch, epoch + 1), jax.ShapeDtypeStruct((), jnp.int32)
-        ticket = jax.pure_callback(
-            draw, like, carry[1], *_figures(run), vmap_method="broadcast_all"
-        )
-        # No ticket is negative. But the run now needs the answer, so the call cannot be dropped.
-        return run._replace(damping=jnp.where(ticket < 0, 0, run.damping)), ticket
-
-    return lax.fori_loop(count(0), count(epochs), one_epoch, (run, count(0)))[0]

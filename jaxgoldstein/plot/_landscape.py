@@ -55,7 +55,7 @@ def landscape(
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result.x) if is_array(leaf)]
     ends = np.concatenate([leaf.reshape(result.status.size, -1) for leaf in leaves], axis=1)
     paths = np.zeros((0, 1, 2))
-    if result.history is not None:
+    if result.history is not None and result.history.x is not None:
         paths = np.asarray(result.history.x).reshape(len(ends), -1, 2)[:MAX_CURVES]
     limits = _read_limits(limits, np.concatenate([ends, paths.reshape(-1, 2)]))
     grid = np.meshgrid(*(np.linspace(low, high, _GRID_SIZE) for low, high in limits))

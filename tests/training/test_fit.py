@@ -195,8 +195,8 @@ def test_ruinous_steps_do_not_lose_the_best_point():
         return jnp.where(steps >= 1000, jnp.nan, updates), steps + 1
 
     ruin = optax.GradientTransformation(lambda params: jnp.zeros((), int), update)
-    sgd = optax.sgd(optax.warmup_cosine_decay_schedule(0, 0.2, 20, 600))
-    result = project(optimizer=optax.chain(optax.MultiSteps(sgd, 2), ruin), epochs=51)
+    adamw = optax.adamw(optax.warmup_cosine_decay_schedule(0, 0.05, 20, 600))
+    result = project(optimizer=optax.chain(optax.MultiSteps(adamw, 2), ruin), epochs=51)
     assert result.history.violation[51] == np.inf
     assert_solves(result)
 

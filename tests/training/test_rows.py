@@ -8,13 +8,18 @@ import pytest
 from jax import lax
 
 from jaxgoldstein._jax.jaxprs import all_equations
-from jaxgoldstein._training.rows.chunks import in_chunks, with_errors
+from jaxgoldstein._training.rows.chunks import with_errors
 from jaxgoldstein._training.rows.groups import with_presence
 
 ROWS, WIDTH = 103, 40  # no chunk divides the rows
 RNG = np.random.default_rng(0)
 WEIGHTS = RNG.normal(size=(6, WIDTH))
 DATA = {"x": RNG.normal(size=(ROWS, 6)), "group": np.sort(RNG.choice(3, ROWS, p=[0.6, 0.3, 0.1]))}
+
+
+def in_chunks(function, params, data, most_rows):
+    evaluate = with_errors(function, params, data, most_rows)
+    return lambda params: evaluate(params)[0]
 
 
 def hidden(w, d):

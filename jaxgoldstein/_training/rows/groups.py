@@ -21,22 +21,27 @@ Flags = dict[int, Array]  # by an array's number: 1 at its flagged entries, and 
 
 
 def with_presence(
-    function: Callable[..., Array], params: Any, batch: Any, key: Any
-) -> Callable[[Any], tuple[Array, Array]]:
-    """A function of the parameters: `function`'s values, and whether the batch bears on each."""
-    twin_size = len(jax.tree.leaves(batch)[0]) + 1
-    program, _ = read_program(function, params, batch, key, twin_size)
+    function: Callable[..., Any], params: Any, batch: Any, key: Any
+) -> Callable[[Any], tuple[Any, Array]]:
+    """A function of the parameters: `function`'s output, and whether the batch bears on each
+    entry of its first leaf.
+    """
+    columns = jax.tree.leaves(batch)
+    program = read_program(function, params, batch, key, len(columns[0]) + 1) if columns else None
 
-    def evaluate(params: Any) -> tuple[Array, Array]:
-        inputs = jax.tree.leaves((params, batch, key))
-        values, void = _run(program, inputs, len(jax.tree.leaves(params)))
-        return values, jnp.isfinite(values) & (void == 0)
+    def evaluate(params: Any) -> tuple[Any, Array]:
+        if program is None:
+            output, void = function(params, batch, key), 0
+        else:
+            inputs = jax.tree.leaves((params, batch, key))
+            output, void = _run(program, inputs, len(jax.tree.leaves(params)))
+        return output, jnp.isfinite(jax.tree.leaves(output)[0]) & (void == 0)
 
     return evaluate
 
 
-def _run(program: Program, inputs: list[Any], num_params: int) -> tuple[Array, Any]:
-    known = program.constants | dict(zip(program.inputs, inputs, strict=True))
+def _run(program: Program, inputs: list[Any], num_params: int) -> tuple[Any, Any]:
+    known = program.given(inputs)
     trained = set(program.inputs[:num_params])
     empty: Flags = {}
     void: Flags = {}
@@ -57,7 +62,8 @@ def _run(program: Program, inputs: list[Any], num_params: int) -> tuple[Array, A
             empty[operation.outputs[0]] = (results[0] == 0).astype(jnp.float32)
         else:
             empty |= _pass_on(operation, arguments, empty)
-    return known[program.outputs[0]], void.get(program.outputs[0], 0)
+    output = program.structure.unflatten([known[a] for a in program.outputs])
+    return output, void.get(program.outputs[0], 0)
 
 
 def _sums_rows(program: Program, operation: Operation) -> bool:

@@ -11,6 +11,7 @@ import jax
 from jax.extend import core
 
 from jaxgoldstein._jax.jaxprs import open_jaxpr
+from jaxgoldstein._training.rows.repeats import constant_key, equation_key
 from jaxgoldstein.oracles._tape import Step
 
 
@@ -43,12 +44,17 @@ class Program(NamedTuple):
     rows: dict[int, Rows | None]
     avals: dict[int, Any]
     sizes: tuple[int, int]  # the two numbers of rows
+    structure: Any  # of the function's output
+
+    def given(self, inputs: list[Any]) -> dict[int, Any]:
+        """The constants and the first inputs, by number."""
+        return self.constants | dict(zip(self.inputs, inputs, strict=False))
 
 
 def read_program(
     function: Callable[..., Any], params: Any, batch: Any, key: Any, twin_size: int
-) -> tuple[Program, Any]:
-    """The program of `function(params, batch, key)`, and the structure of its output."""
+) -> Program:
+    """The program of `function(params, batch, key)`, in which nothing is computed twice."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(params, batch, key)
     resized = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((twin_size, *a.shape[1:]), a.dtype), batch
@@ -57,13 +63,13 @@ def read_program(
         twin = jax.make_jaxpr(function)(params, resized, key)
     except (TypeError, ValueError, IndexError):
         twin = jaxpr  # It takes one number of rows only. Then no array is known to hold them.
-    sizes = (len(jax.tree.leaves(batch)[0]), twin_size)
-    program = Program([], [], [], {}, {}, {}, sizes)
+    sizes = (jax.tree.leaves(batch)[0].shape[0], twin_size)
+    program = Program([], [], [], {}, {}, {}, sizes, jax.tree.structure(shapes))
     twin = twin if are_twins(jaxpr, twin) else jaxpr
     pairs = zip(open_jaxpr(jaxpr)[0].invars, open_jaxpr(twin)[0].invars, strict=True)
     program.inputs.extend(_declare(program, *pair) for pair in pairs)
-    program.outputs.extend(_inline(program, jaxpr, twin, program.inputs))
-    return program, jax.tree.structure(shapes)
+    program.outputs.extend(_inline(program, jaxpr, twin, program.inputs, {}))
+    return program
 
 
 def rows_of(atom: Any, twin: Any, sizes: tuple[int, int]) -> Rows | None:
@@ -107,14 +113,19 @@ def _declare(program: Program, atom: Any, twin: Any) -> int:
     return number
 
 
-def _inline(program: Program, closed: Any, closed_twin: Any, inputs: list[int]) -> list[int]:
+def _inline(
+    program: Program, closed: Any, closed_twin: Any, inputs: list[int], seen: dict[Any, list[int]]
+) -> list[int]:
+    """Each function calls the network for itself. Merged, they need only one reverse pass."""
     (jaxpr, constants), (twin, _) = open_jaxpr(closed), open_jaxpr(closed_twin)
     numbers = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def constant(atom: Any, other: Any, value: Any) -> int:
-        number = _declare(program, atom, other)
-        program.constants[number] = value
-        return number
+        key = (constant_key(atom, value), constant_key(other, value))
+        if key not in seen:
+            seen[key] = [_declare(program, atom, other)]
+            program.constants[seen[key][0]] = value
+        return seen[key][0]
 
     def read(atoms: Sequence[Any], others: Sequence[Any]) -> list[int]:
         return [
@@ -127,10 +138,12 @@ def _inline(program: Program, closed: Any, closed_twin: Any, inputs: list[int]) 
     for eqn, other in zip(jaxpr.eqns, twin.eqns, strict=True):
         arriving = read(eqn.invars, other.invars)
         if eqn.primitive.name == "jit" and are_twins(eqn.params["jaxpr"], other.params["jaxpr"]):
-            leaving = _inline(program, eqn.params["jaxpr"], other.params["jaxpr"], arriving)
+            leaving = _inline(program, eqn.params["jaxpr"], other.params["jaxpr"], arriving, seen)
+        elif (key := (*arriving, equation_key(eqn, other))) in seen:
+            leaving = seen[key]
         else:
             pairs = zip(eqn.outvars, other.outvars, strict=True)
-            leaving = [_declare(program, *pair) for pair in pairs]
+            leaving = seen[key] = [_declare(program, *pair) for pair in pairs]
             program.operations.append(Operation(eqn, other, arriving, leaving))
         numbers.update(zip(eqn.outvars, leaving, strict=True))
     return read(jaxpr.outvars, twin.outvars)

@@ -9,15 +9,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import bodies, open_jaxpr
 from jaxgoldstein._training.rows.program import TANGLED, Rows, are_twins, rows_of
+from jaxgoldstein._training.rows.repeats import literals
 
 _ELEMENTWISE = primitives.FUNCTIONS | primitives.ARITHMETIC | primitives.PIECEWISE_LINEAR
 _ELEMENTWISE |= primitives.CASTS | primitives.COMPARISONS | primitives.LOGIC | primitives.FLAT
-_ELEMENTWISE |= primitives.names("copy is_finite name reduce_precision rem select_n xor")
+_ELEMENTWISE |= primitives.names("copy is_finite name reduce_precision rem select_n top_k xor")
 # These keep an axis of rows only by treating each row alike.
 _BY_SHAPE = primitives.REDUCTIONS | primitives.names(
     "broadcast_in_dim dot_general squeeze stack transpose unstack"
@@ -112,6 +112,8 @@ def fold_of(equation: Any, twin: Any, sizes: tuple[int, int]) -> tuple[Any, floa
         return None
     if name in ("reduce_sum", "dot_general", "scatter-add"):
         return jnp.add, 0
+    if equation.outvars[0].aval.dtype == bool:
+        return {"reduce_or": (jnp.maximum, False), "reduce_and": (jnp.minimum, True)}.get(name)
     if not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
         return None
     return {"reduce_max": (jnp.maximum, -np.inf), "reduce_min": (jnp.minimum, np.inf)}.get(name)
@@ -132,7 +134,7 @@ def _contracts_rows(equation: Any, inputs: list[Rows | None]) -> bool:
 def _is_rowwise_body(closed: Any, closed_twin: Any, sizes: tuple[int, int]) -> bool:
     """The twin is run as it stands, so nothing in it but shapes may depend on the rows' number."""
     (body, constants), (twin, _) = open_jaxpr(closed), open_jaxpr(closed_twin)
-    if constants or not are_twins(body, twin) or _literals(body) != _literals(twin):
+    if constants or not are_twins(body, twin) or literals(body) != literals(twin):
         return False
     for equation, other in zip(body.eqns, twin.eqns, strict=True):
         inputs, outputs = _rows(equation, other, sizes)
@@ -143,8 +145,3 @@ def _is_rowwise_body(closed: Any, closed_twin: Any, sizes: tuple[int, int]) -> b
         if not alike:
             return False
     return True
-
-
-def _literals(jaxpr: Any) -> list[bytes]:
-    atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
-    return [np.asarray(a.val).tobytes() for a in atoms if isinstance(a, core.Literal)]

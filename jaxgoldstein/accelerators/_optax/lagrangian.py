@@ -3,6 +3,7 @@
 `from_optax`, `constrained` and `fit` all use these. They differ in when they renew the multipliers.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,8 +33,12 @@ class Lagrangian(NamedTuple):
 
 
 def one_sided(entries: Array, num_ineq: int) -> Array:
-    """A vector with an entry for each constraint, with the inequalities' raised to 0."""
-    return jnp.where(jnp.arange(entries.size) < num_ineq, jnp.maximum(entries, 0), entries)
+    """An entry for each constraint, along the last axis, with the inequalities' raised to 0."""
+    return jnp.where(are_inequalities(entries, num_ineq), jnp.maximum(entries, 0), entries)
+
+
+def are_inequalities(entries: Array, num_ineq: int) -> Array:
+    return jnp.broadcast_to(jnp.arange(entries.shape[-1]) < num_ineq, entries.shape)
 
 
 def weights_of(forces: Array, loss_weight: Array | float = 1.0) -> Array:
@@ -57,10 +62,12 @@ def optimizer_step(
     **extra_args: Any,
 ) -> tuple[Any, Any]:
     """The updates and the next state, from an optimiser that may have a line search."""
-    import optax
-
     arguments = extra_args | {"value": value, "grad": gradient, "value_fn": value_fn}
-    return optax.with_extra_args_support(optimizer).update(gradient, state, params, **arguments)
+    # `optax.MultiSteps` passes keywords on, though its type does not say so.
+    parameters = inspect.signature(optimizer.update).parameters
+    if not any(a.kind == a.VAR_KEYWORD for a in parameters.values()):
+        arguments = {name: a for name, a in arguments.items() if name in parameters}
+    return optimizer.update(gradient, state, params, **arguments)
 
 
 def check_optimizer(optimizer: Any) -> None:
