@@ -1,5 +1,6 @@
 """Opens what any release saved, inside any pytree."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxgoldstein._output.workspace import buffer_names
 Path = tuple[str, ...]
 
 _NEWER_FIELDS = ("kinks", "ineq_tolerance")  # a certificate of format 1 lacks these; 0 is its value
+_NEWER_LEARNER = ("learner", "response")  # in a state of `constrained`
 _NUM_FIGURES = len(State._fields) - 1
 
 
@@ -57,10 +59,11 @@ def migrate(stored: Any, like: Any) -> Any:
             f"order, not a {type(stored).__name__}. Read the file first."
         )
     try:
-        return _opened(stored, like)
+        return _opened(stored, like, ())
     except ValueError as error:
         try:
-            return _opened(stored, jax.tree.map(_as_an_older_fit, like, is_leaf=_is_result))
+            older = jax.tree.map(_as_an_older_fit, like, is_leaf=_is_result)
+            return _opened(stored, older, _NEWER_LEARNER)
         except ValueError:
             raise error from None
 
@@ -70,7 +73,8 @@ def _as_an_older_fit(node: Any) -> Any:
     return node._replace(state=None) if _is_result(node) and type(node.state) is dict else node
 
 
-def _opened(stored: Any, like: Any) -> Any:
+def _opened(stored: Any, like: Any, lacking: Path) -> Any:
+    """Leaves whose paths pass through `lacking` were not stored, and begin at 0."""
     pairs, treedef = jax.tree.flatten_with_path(like, is_leaf=_is_state)
     newer = [
         (*_path(keys), field)
@@ -82,9 +86,17 @@ def _opened(stored: Any, like: Any) -> Any:
         _Part(_path(keys), leaf, any(_path(keys[: len(path)]) == path for path in newer))
         for keys, leaf in pairs
     ]
+    held = [part for part in parts if lacking not in itertools.pairwise(part.path)]
     if type(stored) in (list, tuple) and jax.tree_util.all_leaves(stored):
-        return jax.tree.unflatten(treedef, _in_order(parts, [a for a in stored if _has_data(a)]))
-    return jax.tree.unflatten(treedef, _by_name(parts, stored))
+        found = iter(_in_order(held, [a for a in stored if _has_data(a)]))
+    else:
+        found = iter(_by_name(held, stored))
+    return treedef.unflatten(
+        _absent(part._replace(is_optional=True))
+        if lacking in itertools.pairwise(part.path)
+        else next(found)
+        for part in parts
+    )
 
 
 def _by_name(parts: list[_Part], stored: Any) -> list[Any]:

@@ -50,7 +50,7 @@ def constrained(
     which differentiates `value_fn(params, batch)` itself. Or leave out `value_fn`, and pass the
     loss's gradients in place of None. Both calls take `key=`, for functions with a parameter of
     that name; further keywords go to `optimizer`. Where a wrapper passes no keywords on, put them
-    in place of the gradients: `{"value_fn": loss, "batch": batch}` or `{"grads": ..., "batch": ...}`.
+    in place of the gradients, as `{"grads": grads, "batch": batch}`.
 
     `state.multipliers.ineq` and `.eq` are the multipliers, and `state.violation` is the worst
     constraint's over the last ten batches. A batch whose gradient is not finite is skipped, and

@@ -1,8 +1,12 @@
 """Multipliers that follow noisy constraints, in units that they measure for themselves.
 
-The Lagrangian is taken at a running mean of each constraint. Its stiffness is such that a typical
-value of the constraint changes the force by a set share, so a multiplier moves by factors, and
-finds its size from any start. It starts from the ratio of the loss's gradient to the constraint's.
+The force on x is a proportional-integral control of each constraint, as in Sohrabi et al.
+(arXiv:2406.04558). Their filter is fixed. Ours averages only as far as the values are noise, since
+its lag, on top of an optimiser's momentum, makes the iterates swing about the boundary.
+
+The gain is such that a typical value of the constraint changes the force by a set share. So a
+multiplier moves by factors, and finds its size from any start. It starts from the ratio of the
+loss's gradient to the constraint's.
 
 Growing takes hundreds of steps, in which a loss like a norm of the weights would kill a network's
 units for good. So while a constraint is clearly violated, the loss gives way. A force that large
@@ -16,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import noise, positive_or_one
+from jaxgoldstein._core.arrays import noise, positive_or_one, select
 from jaxgoldstein._jax.empties import hides_empties
 from jaxgoldstein._training.model import Leaves
 from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian, one_sided, weights_of
@@ -29,7 +33,9 @@ HORIZON = 100  # batches. A violation that shrinks by e in these needs no more f
 SEED = 0.1  # of the gradients' ratio: the force with which a multiplier begins
 MAX_RATIO = 1e3  # likewise: the most that it reaches, when a constraint cannot be met
 DEFERENCE = 100  # a clear violation of typical size makes the loss count this many times less
+RUIN = 700  # steps. A loss too weak to move x by its own size in these need not give way.
 PUSH = 0.3  # of the gradients' ratio: the force that such a violation adds while it lasts
+RATE_MEMORY = 30  # batches in the optimiser's mean step
 PROBES = 8  # directions in the running mean of a gradient's norm
 PROBE_INTERVAL = 25  # batches
 
@@ -53,6 +59,33 @@ def new_duals(size: int, dtype: jnp.dtype) -> Duals:
     return Duals(zeros[1:], zeros[1:], zeros[1:], zeros[1:], counts[1:], zeros, zeros, counts)
 
 
+class Response(NamedTuple):
+    """How the values and the optimiser have been moving."""
+
+    last: Array  # the latest values of [loss, ineq, eq]
+    jitter: Array  # their mean change between batches, over √2: for pure noise, their mean size
+    lengths: Array  # the mean norms of the optimiser's steps, and of its gradients
+
+    @property
+    def rate(self) -> Array:
+        """The learning rate with which plain gradient descent would step as far."""
+        return self.lengths[0] / positive_or_one(self.lengths[1])
+
+
+def new_response(duals: Duals) -> Response:
+    zeros = jnp.zeros_like(duals.slopes)
+    return Response(zeros, zeros, jnp.zeros((*zeros.shape[:-1], 2), zeros.dtype))
+
+
+def respond(
+    response: Response, values: Array, present: Array, lengths: Array, step: Array
+) -> Response:
+    change = jnp.abs(values - response.last) / 2**0.5
+    jitter = response.jitter + _share(step, MEMORY, values) * (change - response.jitter)
+    lengths = response.lengths + _share(step, RATE_MEMORY, values) * (lengths - response.lengths)
+    return Response(*select(present, (values, jitter), response[:2]), lengths)
+
+
 def wants_probe(duals: Duals, present: Array, step: Array) -> Array:
     return (step % PROBE_INTERVAL == 0) | jnp.any(present & (duals.probes < PROBES))
 
@@ -73,41 +106,53 @@ def probe(
 
 def advance(
     duals: Duals,
+    response: Response,
     constraints: Array,
     present: Array,
     step: Array,
     num_ineq: int,
-    haste: Array | float,
+    length: Array,
 ) -> tuple[Duals, Array]:
-    """The next duals, and the weights of [loss, ineq, eq] in this batch.
-
-    `haste` makes the multipliers move that many times faster, for a short run.
-    """
+    """The next duals, and the weights of [loss, ineq, eq] in this batch. `length` is ‖x‖."""
     level = duals.level + _share(duals.seen, SMOOTHING, constraints) * (constraints - duals.level)
     share = _share(duals.seen, MEMORY, constraints)
     past = duals.past + share * (constraints - duals.past)
     spread = duals.spread + share * (jnp.abs(constraints) - duals.spread)
     slopes = duals.slopes[1:]
     ratio = jnp.where(slopes > 0, positive_or_one(duals.slopes[0]) / positive_or_one(slopes), 0)
-    stiffness = GAIN * (jnp.abs(duals.multipliers) + SEED * ratio) / positive_or_one(spread)
-    forces = Lagrangian(duals.multipliers, stiffness, num_ineq).forces(level)
-    change = haste * (forces - duals.multipliers) / PATIENCE
-    # While the optimiser is on its way, more force would only make it overshoot.
-    pace = (1 - level / jnp.where(past == 0, 1, past)) * share * HORIZON / haste
+    # The penalty must not carry a constraint across its boundary in one step: ρ·rate·slope² <= 1.
+    gain = GAIN * (jnp.abs(duals.multipliers) + SEED * ratio)
+    unit = positive_or_one(jnp.maximum(spread, gain * response.rate * slopes**2))
+    lagrangian = Lagrangian(duals.multipliers, gain / unit, num_ineq)
+
+    # The integral term. While the optimiser is on its way, more force would only make it overshoot.
+    target = lagrangian.forces(level)
+    change = (target - duals.multipliers) / PATIENCE
+    pace = (1 - level / jnp.where(past == 0, 1, past)) * share * HORIZON
     is_clear = (past / positive_or_one(spread)) ** 4  # 1 if noise never changes the sign
-    hold = jnp.where(change * forces > 0, is_clear * jnp.clip(pace, 0, 1), 0)
+    hold = jnp.where(change * target > 0, is_clear * jnp.clip(pace, 0, 1), 0)
     most = jnp.maximum(MAX_RATIO * ratio, jnp.abs(duals.multipliers))
     multipliers = jnp.clip(duals.multipliers + (1 - hold) * change, -most, most)
     fresh = {"multipliers": multipliers, "level": level, "past": past, "spread": spread}
     kept = {name: jnp.where(present, new, getattr(duals, name)) for name, new in fresh.items()}
+
+    # The proportional term takes this batch's value, as far as that is no noise.
+    signal = jnp.maximum(1 - response.jitter[1:] / positive_or_one(spread), 0)
+    forces = lagrangian.forces(level + signal * (constraints - level))
     # A group that is in one batch of three pushes three times as hard there.
     rarity = (step + 1).astype(forces.dtype) / (duals.seen + 1).astype(forces.dtype)
     # The higher power leaves the loss whole when iterates merely hover about the boundary.
-    urgency = is_clear**4 * one_sided(level / positive_or_one(spread), num_ineq)
+    urgency = is_clear**4 * one_sided(level / unit, num_ineq)
     urgency = jnp.where(present & (slopes > 0), urgency, 0)
     forces = jnp.where(present, rarity * (forces + PUSH * ratio * urgency), 0)
-    loss_weight = 1 / (1 + DEFERENCE * jnp.max(jnp.abs(urgency), initial=0))
+    loss_weight = _loss_weight(urgency, response.rate * duals.slopes[0], length)
     return duals._replace(**kept, seen=duals.seen + present), weights_of(forces, loss_weight)
+
+
+def _loss_weight(urgency: Array, own_step: Array, length: Array) -> Array:
+    """Under SGD, the steps that the loss gives up are lost. So it gives up no more than it must."""
+    harmless = jnp.where(own_step > 0, length / positive_or_one(RUIN * own_step), 0)
+    return jnp.clip(harmless, 1 / (1 + DEFERENCE * jnp.max(jnp.abs(urgency), initial=0)), 1)
 
 
 def _signs(like: Array, seed: Array) -> Array:

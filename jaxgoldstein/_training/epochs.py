@@ -16,12 +16,11 @@ from jaxgoldstein._training.job import (
     Check,
     Job,
     Point,
-    inner,
     is_more_promising,
     judge,
     keep_better,
 )
-from jaxgoldstein._training.model import Leaves
+from jaxgoldstein._training.model import Leaves, inner
 from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein._training.placement import compiled
 from jaxgoldstein._training.step import Learner, new_learner, take_step
@@ -30,8 +29,6 @@ from jaxgoldstein.accelerators._optax.lagrangian import are_inequalities
 WINDOW = 0.05  # the running mean's memory, as a share of the steps so far
 LONG_WINDOW = 0.15  # likewise, for the multipliers, which settle sooner than x and swing more
 BIAS = 0.5  # the weight of one check in the estimate of the batches' bias
-EARLY_STEPS = 1000  # in these the multipliers move faster, since the run may be short
-MAX_HASTE = 4
 BLOW_UP = 1e3  # times the best point's size and loss
 
 
@@ -107,10 +104,8 @@ def begin(job: Job, x: Leaves, checks: list[Check]) -> Run:
 def step(job: Job, course: Course, walk: Walk, batch: Any) -> Walk:
     model = job.model.holding(walk.buffers, is_training=True)
     key = jax.random.fold_in(job.key, course.num_evals + walk.batches)
-    age = 1 + walk.learner.steps.astype(course.damping.dtype)
-    options = {"bias": course.bias, "haste": jnp.clip(EARLY_STEPS / age, 1, MAX_HASTE)}
     change, learner, seen = take_step(
-        job.optimizer.value, model, job.num_ineq, walk.x, walk.learner, batch, key, {}, **options
+        job.optimizer.value, model, job.num_ineq, walk.x, walk.learner, batch, key, {}, course.bias
     )
     x = model.clip([a + course.damping * b for a, b in zip(walk.x, change, strict=True)])
     gradient: Any = None
@@ -123,7 +118,7 @@ def step(job: Job, course: Course, walk: Walk, batch: Any) -> Walk:
     newest = Means(x, presence, constraints, seen.weights, gradient, contact)
 
     def blend(old: Any, new: Any, window: float) -> Any:
-        share = 1 / (1 + window * learner.steps.astype(age.dtype))
+        share = 1 / (1 + window * learner.steps.astype(course.damping.dtype))
         return jax.tree.map(lambda a, b: a + share * (b - a), old, new)
 
     means = map(blend, walk.means, newest, (WINDOW,) * 3 + (LONG_WINDOW,) * 3)

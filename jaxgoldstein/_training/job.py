@@ -14,7 +14,7 @@ from jaxgoldstein._jax.jaxprs import all_equations
 from jaxgoldstein._jax.leaves import Frozen, Skeleton
 from jaxgoldstein._training.duals import Duals
 from jaxgoldstein._training.forms import Form
-from jaxgoldstein._training.model import Leaves, Model, Shapes
+from jaxgoldstein._training.model import Leaves, Model, Shapes, inner
 from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein.accelerators._optax.lagrangian import are_inequalities, one_sided
 
@@ -164,10 +164,6 @@ def is_more_promising(new: Point, old: Point, forces: Array) -> Array:
         return jnp.where(jnp.isfinite(point.violation), point.score + price, jnp.inf)
 
     return promise(new) <= promise(old)
-
-
-def inner(a: Leaves, b: Leaves) -> Array:
-    return jnp.sum(jnp.stack([jnp.sum(u * v) for u, v in zip(a, b, strict=True)]))
 
 
 def _size(job: Job, x: Leaves) -> Array:

@@ -83,7 +83,7 @@ class Loader:
                 self._batches(int(course.epoch)), int(walk.batches), None
             ):
                 before, walk = walk, _step(job, course, walk, batch)
-                # The next batch is loaded during this step, but no queue grows for Ctrl-C to wait on.
+                # The next batch loads during this step, but no queue grows for Ctrl-C to wait on.
                 before.batches.block_until_ready()
                 yield walk
 

@@ -148,6 +148,10 @@ def read_model(
     return Model(arrays, sides, skeleton, buffers, layout, packing, bool(has_aux), promotion), x
 
 
+def inner(a: Leaves, b: Leaves) -> Array:
+    return jnp.sum(jnp.stack([jnp.sum(u * v) for u, v in zip(a, b, strict=True)]))
+
+
 def takes(function: Callable[..., Any], name: str) -> bool:
     try:
         return name in inspect.signature(function).parameters

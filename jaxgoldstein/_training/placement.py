@@ -42,7 +42,7 @@ def num_parts(array: Array, axes: Axes) -> int:
 
 
 def take_rows(array: Array, places: Array, axes: Axes, axis: int = 0) -> Array:
-    """The rows at these places, split over `axes`. By itself, XLA gives every device all of them."""
+    """The rows at these places, split over `axes`. XLA would give each device all of them."""
     rows = array.at[(slice(None),) * axis + (places,)].get(mode="promise_in_bounds")
     if num_parts(rows, axes) == 1:
         return rows

@@ -73,7 +73,7 @@ def begin(job: Job, run: Run, start: Point, is_needed: Array) -> Pull:
 def weigh(
     job: Job, run: Run, pull: Pull, checks: list[Check]
 ) -> tuple[Run, Pull, Array, list[Array]]:
-    """Offer the trial point. Also gives its squared distance, and each check's cotangent in that."""
+    """Offer the trial point. Also gives its squared distance, and each check's cotangent."""
     point, units = judge(job, pull.trial, pull.buffers, checks, run.walk.learner.duals), _units(run)
     is_ineq = are_inequalities(point.constraints, job.num_ineq)
     aims = jnp.where(is_ineq, 2 * point.tolerances / units + pull.depth, 0)

@@ -9,8 +9,17 @@ from jax import Array
 from jaxgoldstein._core.arrays import all_finite, count, dot, select
 from jaxgoldstein._input.flatten import working_dtype
 from jaxgoldstein._jax.control import only_if
-from jaxgoldstein._training.duals import Duals, advance, new_duals, probe, wants_probe
-from jaxgoldstein._training.model import Leaves, Model, Shapes
+from jaxgoldstein._training.duals import (
+    Duals,
+    Response,
+    advance,
+    new_duals,
+    new_response,
+    probe,
+    respond,
+    wants_probe,
+)
+from jaxgoldstein._training.model import Leaves, Model, Shapes, inner
 from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein._training.rows.groups import with_presence
 from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
@@ -19,12 +28,19 @@ if TYPE_CHECKING:
     import optax
 
 
-class Learner(NamedTuple):
-    """What one step hands to the next."""
-
+class _Learner(NamedTuple):
     optimizer: Any
     duals: Duals
     steps: Array  # those that were finite
+    response: Response
+
+
+class Learner(_Learner):
+    """What one step hands to the next. A new one, like an older pickle, gives no `response`."""
+
+    def __new__(cls, optimizer: Any, duals: Duals, steps: Array, response: Any = ...) -> "Learner":
+        response = new_response(duals) if response is ... else response
+        return super().__new__(cls, optimizer, duals, steps, response)
 
 
 class Seen(NamedTuple):
@@ -54,7 +70,6 @@ def take_step(
     key: Array | None,
     extra_args: dict[str, Any],
     bias: Array | float = 0.0,
-    haste: Array | float = 1.0,
 ) -> tuple[Leaves, Learner, Seen]:
     """The change in x, before the bounds. A gradient with a NaN in it changes nothing.
 
@@ -78,7 +93,8 @@ def take_step(
             lambda duals: probe(duals, lambda x: evaluate(x)[0], x, present, learner.steps),
             duals,
         )
-    duals, weights = advance(duals, values[1:] + bias, present[1:], learner.steps, num_ineq, haste)
+    seeing = (values[1:] + bias, present[1:], learner.steps)
+    duals, weights = advance(duals, learner.response, *seeing, num_ineq, _length(x))
     (gradient,) = pull_back(weights)
 
     def value_of(values: Array) -> Array:
@@ -91,7 +107,15 @@ def take_step(
     updates, state = optimizer_step(optimizer, learner.optimizer, *trees, value_fn, **extra_args)
     change = [jnp.asarray(u, a.dtype) for u, a in zip(jax.tree.leaves(updates), x, strict=True)]
     seen = Seen(values[1:], present[1:], weights, gradient, buffers)
-    outcome = (change, Learner(state, duals, learner.steps + 1), seen)
+    lengths = jnp.stack([_length(change), _length(gradient)])
+    response = respond(learner.response, values, present, lengths, learner.steps)
+    outcome = (change, Learner(state, duals, learner.steps + 1, response), seen)
     is_sound = jnp.all(jnp.stack([all_finite(a) for a in gradient]))
     no_change, unseen = jax.tree.map(jnp.zeros_like, (change, seen._replace(buffers=[])))
     return select(is_sound, outcome, (no_change, learner, unseen._replace(buffers=model.buffers)))
+
+
+def _length(leaves: Leaves) -> Array:
+    """Their norm, or 0 if that is not finite: the running means must outlive a ruinous step."""
+    wide = [a.astype(working_dtype(leaves)) for a in leaves]
+    return jnp.nan_to_num(jnp.sqrt(inner(wide, wide)), nan=0, posinf=0)

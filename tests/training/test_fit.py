@@ -182,7 +182,9 @@ def test_integer_parameters_are_trained_as_floats():
 def test_nan_in_the_data_is_reported():
     y = DATA["y"].copy()
     y[-1] = np.nan
-    result = project(data=DATA | {"y": y})
+    with pytest.raises(ValueError, match=r"`data`, in row 1002 of `\['y'\]`"):
+        project(data=DATA | {"y": y})
+    result = jax.jit(lambda y: project(data=DATA | {"y": y}))(y)
     assert result.status == jg.Status.NOT_FINITE
     assert "NaN in the data" in result.message
 
