@@ -11,6 +11,7 @@ loss's gradient to the constraint's.
 Growing takes hundreds of steps, in which a loss like a norm of the weights would kill a network's
 units for good. So while a constraint is clearly violated, the loss gives way. A force that large
 would do as much, but Adam remembers large gradients, and takes short steps long after them.
+A loss that alone reads the labels never gives way: then it is what keeps the units alive.
 """
 
 from collections.abc import Callable
@@ -33,7 +34,7 @@ HORIZON = 100  # batches. A violation that shrinks by e in these needs no more f
 SEED = 0.1  # of the gradients' ratio: the force with which a multiplier begins
 MAX_RATIO = 1e3  # likewise: the most that it reaches, when a constraint cannot be met
 DEFERENCE = 100  # a clear violation of typical size makes the loss count this many times less
-RUIN = 700  # steps. A loss too weak to move x by its own size in these need not give way.
+RUIN = 1000  # steps. A loss too weak to move x by its own size in these need not give way.
 PUSH = 0.3  # of the gradients' ratio: the force that such a violation adds while it lasts
 RATE_MEMORY = 30  # batches in the optimiser's mean step
 PROBES = 8  # directions in the running mean of a gradient's norm
@@ -112,6 +113,7 @@ def advance(
     step: Array,
     num_ineq: int,
     length: Array,
+    may_defer: bool,
 ) -> tuple[Duals, Array]:
     """The next duals, and the weights of [loss, ineq, eq] in this batch. `length` is ‖x‖."""
     level = duals.level + _share(duals.seen, SMOOTHING, constraints) * (constraints - duals.level)
@@ -143,7 +145,7 @@ def advance(
     rarity = (step + 1).astype(forces.dtype) / (duals.seen + 1).astype(forces.dtype)
     # The higher power leaves the loss whole when iterates merely hover about the boundary.
     urgency = is_clear**4 * one_sided(level / unit, num_ineq)
-    urgency = jnp.where(present & (slopes > 0), urgency, 0)
+    urgency = jnp.where(may_defer & present & (slopes > 0), urgency, 0)
     forces = jnp.where(present, rarity * (forces + PUSH * ratio * urgency), 0)
     loss_weight = _loss_weight(urgency, response.rate * duals.slopes[0], length)
     return duals._replace(**kept, seen=duals.seen + present), weights_of(forces, loss_weight)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxgoldstein._input.flatten import Bounds, Layout, read_bounds, read_variables, working_dtype
 from jaxgoldstein._input.statement import check_callable, read_constraints, read_objective
+from jaxgoldstein._jax.jaxprs import live_equations, variables
 from jaxgoldstein._jax.leaves import Frozen, Skeleton, is_array, is_key, partition
 from jaxgoldstein._training import modules
 from jaxgoldstein._training.modules import Buffers, Packing
@@ -34,6 +35,7 @@ class Shapes(NamedTuple):
 
 class Outputs(NamedTuple):
     values: Array  # [loss, ineq, eq]
+    loss: Any
     constraints: list[Any]  # as `ineq` and `eq` return them
     aux: Any
     buffers: Buffers
@@ -82,7 +84,19 @@ class Model:
         if self.is_training and self.packing is not None:
             modules.check_state_is_returned(self.assemble(x)[0], aux)
             buffers = self.packing.renewed(buffers, used, aux)
-        return Outputs(jnp.concatenate([a.ravel() for a in leaves]), constraints, aux, buffers)
+        values = jnp.concatenate([a.ravel() for a in leaves])
+        return Outputs(values, value, constraints, aux, buffers)
+
+    def loss_reads_more(self, x: Leaves, batch: Any, key: Array | None) -> bool:
+        """Whether it reads an array of the batch, such as the labels, that no constraint reads."""
+        jaxpr = jax.make_jaxpr(lambda batch: self.evaluate(x, batch, key)[1:3])(batch).jaxpr
+
+        def read_by(is_wanted: list[bool]) -> set[Any]:
+            equations = (equation for equation, _ in live_equations(jaxpr, is_wanted))
+            return {a for e in equations for a in variables(e.invars)} & set(jaxpr.invars)
+
+        is_loss = [place == 0 for place in range(len(jaxpr.outvars))]
+        return not read_by(is_loss) <= read_by([not a for a in is_loss])
 
     def shapes(self, x: Leaves, batch: Any, key: Array | None) -> Shapes:
         outputs = jax.eval_shape(lambda *given: self.evaluate(*given).constraints, x, batch, key)

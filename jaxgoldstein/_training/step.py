@@ -77,7 +77,7 @@ def take_step(
     """
 
     def outputs(x: Leaves, batch: Any, key: Array | None) -> tuple[Array, Buffers]:
-        values, _, _, buffers = model.evaluate(x, batch, key)
+        values, *_, buffers = model.evaluate(x, batch, key)
         return values, buffers
 
     traced, duals = with_presence(outputs, x, batch, key), learner.duals
@@ -94,7 +94,8 @@ def take_step(
             duals,
         )
     seeing = (values[1:] + bias, present[1:], learner.steps)
-    duals, weights = advance(duals, learner.response, *seeing, num_ineq, _length(x))
+    may_defer = not model.loss_reads_more(x, batch, key)
+    duals, weights = advance(duals, learner.response, *seeing, num_ineq, _length(x), may_defer)
     (gradient,) = pull_back(weights)
 
     def value_of(values: Array) -> Array:
