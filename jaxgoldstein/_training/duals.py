@@ -34,8 +34,8 @@ HORIZON = 100  # batches. A violation that shrinks by e in these needs no more f
 SEED = 0.1  # of the gradients' ratio: the force with which a multiplier begins
 MAX_RATIO = 1e3  # likewise: the most that it reaches, when a constraint cannot be met
 DEFERENCE = 100  # a clear violation of typical size makes the loss count this many times less
-RUIN = 1000  # steps. A loss too weak to move x by its own size in these need not give way.
-PUSH = 0.3  # of the gradients' ratio: the force that such a violation adds while it lasts
+RUIN = 700  # steps. A loss too weak to move x by its own size in these need not give way.
+PUSH = 0.6  # of the gradients' ratio: the force that such a violation adds while it lasts
 RATE_MEMORY = 30  # batches in the optimiser's mean step
 PROBES = 8  # directions in the running mean of a gradient's norm
 PROBE_INTERVAL = 25  # batches
@@ -154,7 +154,8 @@ def advance(
 def _loss_weight(urgency: Array, own_step: Array, length: Array) -> Array:
     """Under SGD, the steps that the loss gives up are lost. So it gives up no more than it must."""
     harmless = jnp.where(own_step > 0, length / positive_or_one(RUIN * own_step), 0)
-    return jnp.clip(harmless, 1 / (1 + DEFERENCE * jnp.max(jnp.abs(urgency), initial=0)), 1)
+    # Squared, so that a loss that is far from harmless gives way in full.
+    return jnp.clip(harmless**2, 1 / (1 + DEFERENCE * jnp.max(jnp.abs(urgency), initial=0)), 1)
 
 
 def _signs(like: Array, seed: Array) -> Array:

@@ -108,3 +108,88 @@ def test_integer_parameters_are_refused(w):
     state = OPTIMIZER.init(START, batch=FIRST)
     with pytest.raises(TypeError, match="integer"):
         OPTIMIZER.update(None, state, {"w": w}, value_fn=loss, batch=FIRST)
+
+
+def distance(w, batch):
+    return jnp.mean((w - 2) ** 2)
+
+
+def ball(w, batch):
+    return w @ w - 1
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [optax.adam(0.01), optax.adam(0.03), optax.sgd(0.02, 0.9), optax.adamw(0.02)],
+)
+def test_without_noise_it_settles_on_the_boundary(inner):
+    optimizer = jg.constrained(inner, ineq=ball)
+
+    def step(carry, _):
+        w, state = carry
+        updates, state = optimizer.update(None, state, w, value_fn=distance)
+        return (w + updates, state), w
+
+    def path(w):
+        return jax.lax.scan(step, (w, optimizer.init(w)), length=3000)[1]
+
+    paths = jax.jit(jax.vmap(path))(jnp.array([[0.0, 0.0], [3.0, -1.0], [-0.5, 0.2]]))
+    assert np.abs(np.linalg.norm(paths[:, 1500:], axis=2) - 1).max() < 0.01
+    np.testing.assert_allclose(paths[:, -1], 0.5**0.5, atol=0.01)
+
+
+def test_it_takes_gradients_and_goes_inside_other_transformations():
+    inner = optax.MultiSteps(
+        optax.chain(optax.sgd(0.1), optax.contrib.reduce_on_plateau(patience=999)), 2
+    )
+    optimizer = optax.chain(optax.clip(10.0), jg.constrained(inner, ineq=ball))
+
+    def step(carry, _):
+        w, state = carry
+        value, grads = jax.value_and_grad(distance)(w, None)
+        updates, state = optimizer.update(grads, state, w, value=value)
+        return (w + updates, state), w
+
+    path = jax.lax.scan(step, (jnp.zeros(2), optimizer.init(jnp.zeros(2))), length=1500)[1]
+    np.testing.assert_allclose(path[1000:].mean(axis=0), 0.5**0.5, atol=0.02)
+
+
+def test_flax_train_state():
+    train_state = pytest.importorskip("flax.training.train_state")
+    tx = jg.constrained(optax.adam(0.01), ineq=cap, batch=FIRST)
+
+    def step(state, batch):
+        grads = jax.grad(loss)(state.params, batch)
+        return state.apply_gradients(grads={"grads": grads, "batch": batch}), state.params["w"]
+
+    state = train_state.TrainState.create(apply_fn=None, params=START, tx=tx)
+    path = jax.lax.scan(step, state, BATCHES)[1]
+    np.testing.assert_allclose(path[1000:].mean(axis=0), [1, 2, 2], atol=0.05)
+
+
+@pytest.mark.parametrize("has_constraint", [True, False])
+def test_nnx_optimizer(has_constraint):
+    nnx = pytest.importorskip("flax.nnx")
+
+    class Centre(nnx.Module):
+        def __init__(self):
+            self.w = nnx.Param(jnp.zeros(3))
+
+    model = Centre()
+    graph = nnx.graphdef(model)
+
+    def ineq(params, batch):
+        return cap({"w": nnx.merge(graph, params).w[...]}, batch)
+
+    tx = jg.constrained(optax.adam(0.01), ineq=ineq if has_constraint else None, batch=FIRST)
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+
+    @nnx.scan(in_axes=(nnx.Carry, 0), out_axes=(nnx.Carry, 0))
+    def steps(carry, batch):
+        model, optimizer = carry
+        grads = nnx.grad(lambda model: loss({"w": model.w[...]}, batch))(model)
+        optimizer.update(model, grads, batch=batch)
+        return carry, model.w[...]
+
+    path = steps((model, optimizer), jax.tree.map(jnp.asarray, BATCHES))[1]
+    np.testing.assert_allclose(path[1000:].mean(axis=0), [2 - has_constraint, 2, 2], atol=0.05)

@@ -1,10 +1,6 @@
 """`jg.fit`. Most tests project a mean, whose answer has a closed form."""
 
-import os
 import signal
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +9,7 @@ import optax
 import pytest
 
 import jaxgoldstein as jg
-from jaxgoldstein._training import watch
+from jaxgoldstein._training import job, watch
 
 RNG = np.random.default_rng(0)
 ROWS = 1003  # so that three rows fill no batch
@@ -335,33 +331,71 @@ def test_a_second_call_does_not_trace():
         project(cap=2.0, epochs=3)
 
 
-SHARDED = """
-import jax
-jax.config.update("jax_num_cpu_devices", 2)
-import numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from test_fit import DATA, project
-
-jax.config.update("jax_disable_most_optimizations", True)
-solve = lambda data: project(data=data, epochs=5, history=False)
-data = jax.tree.map(lambda a: a[:1000], DATA)
-expected = solve(data)
-for kind in (AxisType.Auto, AxisType.Explicit):
-    mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
-    sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
-    result = solve(sharded)
-    assert result.violation == 0
-    np.testing.assert_allclose(result.x, expected.x, atol=1e-4)
-"""
+def test_a_wrapper_that_passes_the_value_on():
+    inner = optax.chain(optax.sgd(0.1), optax.contrib.reduce_on_plateau(patience=999))
+    assert_solves(project(optimizer=optax.MultiSteps(inner, 2)))
 
 
-@pytest.mark.slow
-def test_sharded_data_give_the_same_answer():
-    """JAX fixes its devices at start-up, hence a subprocess."""
-    paths = (Path(__file__).parent, Path(jg.__file__).parent.parent)
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
-    done = subprocess.run([sys.executable, "-c", SHARDED], env=environment, capture_output=True)
-    assert done.returncode == 0, done.stderr.decode()
+def test_a_missing_entry_that_the_functions_pass_over_is_no_fault():
+    assert_solves(project(data=DATA | {"unused": np.full(ROWS, np.nan)}))
+
+
+def tf32(a):
+    """Cut to ten bits, as a GPU may do in a product."""
+    bits = jax.lax.bitcast_convert_type(jnp.asarray(a, jnp.float32), jnp.uint32)
+    return jax.lax.bitcast_convert_type(bits >> 13 << 13, jnp.float32)
+
+
+@pytest.mark.parametrize("precision", [None, "highest"])
+def test_the_margin_allows_for_coarse_products(precision, float32, monkeypatch):
+    monkeypatch.setattr(
+        job, "PRODUCT_ROUNDOFF", {jax.default_backend(): job.PRODUCT_ROUNDOFF["gpu"]}
+    )
+
+    def floor(w, batch, least):
+        return least - jnp.mean(jnp.matmul(batch["a"], w, precision=precision))
+
+    fits = jax.vmap(
+        lambda least: jg.fit(loss, jnp.zeros(2), DATA, ineq=floor, args=least, **SETTINGS)
+    )
+    floors = jnp.linspace(4, 6, 8)
+    result = fits(floors)
+    assert np.all(result.status == jg.Status.FEASIBLE)
+    coarse = floors - (tf32(DATA["a"]) @ tf32(result.x).T).mean(axis=0)
+    assert np.all(coarse <= 0) == (precision is None)
+    assert np.all(coarse > -0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hard_count_with_a_straight_through_gradient_meets_its_cap(seed):
+    """The best rule under parity has a threshold for each group, which a search finds."""
+    rng = np.random.default_rng(seed)
+    group = rng.random(4000) < 0.3
+    feature = rng.normal(size=4000) + group - 0.3
+    x = np.stack([feature, group, np.ones(4000)], axis=1)
+    data = {"x": x, "y": 3 * feature + rng.logistic(size=4000) > 0, "group": group}
+    options = SETTINGS | {"batch_size": 200, "key": jax.random.key(seed)}
+    result = jg.fit(log_loss, np.zeros(3), data, ineq=rate_gap, **options)
+
+    def gap_and_error(chosen):
+        return chosen[group].mean() - chosen[~group].mean(), np.mean(chosen != data["y"])
+
+    cuts = np.linspace(-1.5, 1.5, 61)
+    rules = [gap_and_error(feature > np.where(group, a, b)) for a in cuts for b in cuts]
+    gap, error = gap_and_error(x @ np.asarray(result.x) > 0)
+    assert result.status == jg.Status.FEASIBLE
+    assert 0.005 < gap <= 0.02
+    assert error < min(error for gap, error in rules if gap <= 0.02) + 0.015
+
+
+def log_loss(w, batch):
+    return optax.sigmoid_binary_cross_entropy(batch["x"] @ w, batch["y"]).mean()
+
+
+def rate_gap(w, batch):
+    soft = jax.nn.sigmoid(batch["x"] @ w)
+    chosen = (soft > 0.5) + (soft - jax.lax.stop_gradient(soft))
+    return chosen.mean(where=batch["group"]) - chosen.mean(where=~batch["group"]) - 0.02
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ from jax import lax
 from jaxgoldstein._jax.jaxprs import all_equations
 from jaxgoldstein._training.rows.chunks import with_errors
 from jaxgoldstein._training.rows.groups import with_presence
+from jaxgoldstein._training.rows.passes import Passes
+from jaxgoldstein._training.rows.program import read_program
 
 ROWS, WIDTH = 103, 40  # no chunk divides the rows
 RNG = np.random.default_rng(0)
@@ -64,6 +66,8 @@ STREAMED = {
     "labels": lambda w, d: optax.softmax_cross_entropy_with_integer_labels(
         hidden(w, d), d["group"]
     ).mean(),
+    "own entries": lambda w, d: hidden(w, d)[jnp.arange(len(d["x"])), d["group"]].mean(),
+    "any": lambda w, d: jnp.any(hidden(w, d) > 7, axis=0) * w[0],
     "covariance": lambda w, d: hidden(w, d).T @ hidden(w, d) / len(d["x"]),
     "extremes": lambda w, d: jnp.max(hidden(w, d)) - jnp.min(-1 - hidden(w, d)[:, 1:5]),
     "normalised": lambda w, d: jnp.mean(jax.nn.standardize(hidden(w, d), axis=0) ** 3),
@@ -80,6 +84,7 @@ WHOLE = {
     "scan over rows": lambda w, d: lax.scan(lambda a, h: (a / 2 + h, a), w[0], hidden(w, d))[
         1
     ].sum(),
+    "others' entries": lambda w, d: hidden(w, d)[jnp.arange(len(d["x"])) // 2, d["group"]].sum(),
     "folded": lambda w, d: jnp.sum(hidden(w, d).reshape(WIDTH, -1)[0]),
     "inner count": lambda w, d: jax.checkpoint(lambda h: h / len(h))(hidden(w, d)).sum(),
     "fixed length": lambda w, d: scores(w, d) @ DATA["x"][:, 0],
@@ -171,3 +176,62 @@ def test_a_mean_over_no_rows_is_noticed_and_spoils_no_gradient(name):
         present, gradient = look({"x": DATA["x"][:3], "group": np.array(groups)})
         np.testing.assert_array_equal(present, expected)
         assert np.all(np.isfinite(gradient))
+
+
+NEEDS_ALL_ROWS = {"quantile", "neighbours", "by position", "each row", *WHOLE}
+BATCHES = [(a, jax.tree.map(lambda x, a=a: x[a : a + 34], DATA)) for a in range(0, ROWS, 34)]
+
+
+def passes_of(name):
+    return Passes(lambda w, d, key: (STREAMED | WHOLE)[name](w, d), WEIGHTS, DATA, 34)
+
+
+@pytest.mark.parametrize("name", sorted(STREAMED.keys() - NEEDS_ALL_ROWS))
+def test_passes_over_batches_give_the_value_and_gradient_on_all_rows(name):
+    """The last batch has one row."""
+    passes = passes_of(name)
+
+    @jax.jit
+    def both(w):
+        sums = []
+        for totals in passes.no_totals():
+            for start, batch in BATCHES:
+                totals = passes.including(w, sums, totals, batch, jnp.int32(start))
+            sums.append([total.corrected() for total in totals])
+        value = passes.outputs(w, sums)[0]
+        of_w, of_sums = passes.first_cotangents(w, sums, value)
+        while sums:
+            for start, batch in BATCHES:
+                given = (w, sums, (of_w, of_sums), batch, jnp.int32(start))
+                of_w, of_sums = passes.cotangents_including(*given)
+            sums, of_sums = sums[:-1], of_sums[:-1]
+        expected, pull_back = jax.vjp(lambda w: STREAMED[name](w, DATA), w)
+        return (value, expected), (of_w, pull_back(expected)[0])
+
+    for found, expected in both(WEIGHTS):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", sorted(NEEDS_ALL_ROWS))
+def test_passes_refuse_what_needs_all_rows_at_once(name):
+    with pytest.raises(ValueError, match="batch by batch"):
+        passes_of(name)
+
+
+def test_a_network_that_two_functions_call_is_run_once():
+    program = read_program(lambda w, d, _: (scores(w, d), hidden(w, d)), WEIGHTS, DATA, None, 4)
+    names = [operation.name for operation in program.operations]
+    assert (names.count("dot_general"), names.count("custom_jvp_call")) == (1, 1)
+
+
+def test_equal_values_with_other_derivatives_are_not_merged():
+    def step_with_slope(slope):
+        function = jax.custom_jvp(jnp.floor)
+        function.defjvps(lambda tangent, *_: slope * tangent)
+        return function
+
+    def both(w, d, key):
+        return jnp.stack([step_with_slope(slope)(w) for slope in (1.0, 1 + 1e-12)])
+
+    slopes = jax.jacfwd(lambda w: with_presence(both, 0.5, DATA, None)(w)[0])(0.5)
+    np.testing.assert_array_equal(slopes, [1, 1 + 1e-12])
