@@ -77,5 +77,5 @@ def solve(
         return findings.scales, flat, relay.needs_fallback(later)
 
     scales, flat, is_needed = runs.in_kernels(work, problem, options, x, resume, warm)
-    flat = with_derivatives(problem, x, scales, flat)
+    flat = with_derivatives(options.derivatives, problem, x, scales, flat)
     return runs.unflatten(problem, outputs, flat), is_needed

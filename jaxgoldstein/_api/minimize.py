@@ -34,6 +34,7 @@ def minimize(
     lipschitz: Any = None,
     has_aux: bool = False,
     history: bool | int = False,
+    derivatives: str = "strict",
     progress: bool = False,
     verbose: bool = False,
     resume: State | None = None,
@@ -72,6 +73,8 @@ def minimize(
             as the largest gradient norm seen.
         has_aux: Whether `fun` returns `(value, aux)`.
         history: True, or a number of entries, to record iterates from the whole run.
+        derivatives: What `grad` gives where the solution has no derivative: `"strict"`, NaN;
+            `"warn"`, NaN and a warning that says why; `"least-norm"`, a finite stand-in.
         progress: Whether to show a tqdm bar.
         verbose: Whether to print a line for each iteration.
         resume: The `state` of a result of this same problem, from which to go on. `max_evals`
@@ -111,6 +114,7 @@ def minimize(
         lipschitz=lipschitz,
         has_aux=has_aux,
         history=history,
+        derivatives=derivatives,
     )
     check_states(resume, warm_start)
     if not isinstance(verbose, bool | np.bool_):

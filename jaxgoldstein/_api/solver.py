@@ -54,10 +54,11 @@ class Solver:
         lipschitz: Any = None,
         has_aux: bool = False,
         history: bool | int = False,
+        derivatives: str = "strict",
     ) -> None:
         self._statement = state_problem(fun, x0, args, ineq, eq, bounds, has_aux)
         tolerances = Tolerances(delta, eps, gcq, lipschitz)
-        self._options = read_options(method, tolerances, max_evals, key, history)
+        self._options = read_options(method, tolerances, max_evals, key, history, derivatives)
 
     def init(self, warm_start: State | None = None) -> State:
         """The state at `x0`. `warm_start` is as in `minimize`."""

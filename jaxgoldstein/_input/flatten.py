@@ -175,5 +175,17 @@ def _as_real(leaf: Any, name: str) -> Any:
         )
     if not (jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)):
         raise TypeError(f"`{name}` must hold arrays of real numbers, but it holds {leaf!r}.")
+    if isinstance(leaf, jax.Array):
+        return _replicated(leaf)
     # Without 64-bit types, JAX would wrap a large integer around.
     return leaf.astype(float) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" else leaf
+
+
+def _replicated(array: Array) -> Array:
+    """On a mesh with explicit axes, the solver's own vectors could not follow a sharded one."""
+    if not any((sharding := jax.typeof(array).sharding).spec):
+        return array
+    whole = jax.sharding.PartitionSpec()
+    if isinstance(array, jax.core.Tracer):
+        return jax.sharding.reshard(array, jax.NamedSharding(sharding.mesh, whole))
+    return jax.device_put(array, jax.NamedSharding(array.sharding.mesh, whole))  # type: ignore[attr-defined]

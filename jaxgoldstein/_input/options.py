@@ -28,6 +28,7 @@ class Options:
     key: Any
     method: Method = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
+    derivatives: str = dataclasses.field(metadata={"static": True})
     # Under `vmap`, how many lanes advance together. Only `sweep` sets it.
     batch_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -55,7 +56,7 @@ class Options:
 
 
 def read_options(
-    method: Any, tolerances: Tolerances, max_evals: Any, key: Any, history: Any
+    method: Any, tolerances: Tolerances, max_evals: Any, key: Any, history: Any, derivatives: Any
 ) -> Options:
     for name, value in tolerances._asdict().items():
         if _is_known_scalar(value, name) and not 0 < float(value) < np.inf:
@@ -65,8 +66,14 @@ def read_options(
             raise ValueError(f"`max_evals` must be at least 1, or None, not {max_evals}.")
         max_evals = np.int32(min(float(max_evals), MAX_COUNT))
     check_key(key)
+    if not isinstance(derivatives, str) or derivatives not in ("strict", "warn", "least-norm"):
+        raise ValueError(
+            f'`derivatives` must be "strict", "warn" or "least-norm", not {derivatives!r}.'
+        )
     tolerances = jax.tree.map(lambda a: float(a) if is_number(a) else a, tolerances)
-    return Options(tolerances, max_evals, key, as_method(method), read_history(history))
+    return Options(
+        tolerances, max_evals, key, as_method(method), read_history(history), derivatives
+    )
 
 
 def read_pause(evals: Any) -> Any:

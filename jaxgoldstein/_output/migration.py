@@ -59,7 +59,7 @@ def migrate(stored: Any, like: Any) -> Any:
             f"order, not a {type(stored).__name__}. Read the file first."
         )
     try:
-        return _opened(stored, like, ())
+        return _opened(stored, like, None)
     except ValueError as error:
         try:
             older = jax.tree.map(_as_an_older_fit, like, is_leaf=_is_result)
@@ -73,7 +73,7 @@ def _as_an_older_fit(node: Any) -> Any:
     return node._replace(state=None) if _is_result(node) and type(node.state) is dict else node
 
 
-def _opened(stored: Any, like: Any, lacking: Path) -> Any:
+def _opened(stored: Any, like: Any, lacking: tuple[str, str] | None) -> Any:
     """Leaves whose paths pass through `lacking` were not stored, and begin at 0."""
     pairs, treedef = jax.tree.flatten_with_path(like, is_leaf=_is_state)
     newer = [
@@ -86,17 +86,20 @@ def _opened(stored: Any, like: Any, lacking: Path) -> Any:
         _Part(_path(keys), leaf, any(_path(keys[: len(path)]) == path for path in newer))
         for keys, leaf in pairs
     ]
-    held = [part for part in parts if lacking not in itertools.pairwise(part.path)]
+
+    def is_lacking(part: _Part) -> bool:
+        return any(pair == lacking for pair in itertools.pairwise(part.path))
+
+    held = [part for part in parts if not is_lacking(part)]
     if type(stored) in (list, tuple) and jax.tree_util.all_leaves(stored):
         found = iter(_in_order(held, [a for a in stored if _has_data(a)]))
     else:
         found = iter(_by_name(held, stored))
-    return treedef.unflatten(
-        _absent(part._replace(is_optional=True))
-        if lacking in itertools.pairwise(part.path)
-        else next(found)
+    leaves = [
+        jnp.zeros(part.like.shape, part.like.dtype) if is_lacking(part) else next(found)
         for part in parts
-    )
+    ]
+    return jax.tree.unflatten(treedef, leaves)
 
 
 def _by_name(parts: list[_Part], stored: Any) -> list[Any]:

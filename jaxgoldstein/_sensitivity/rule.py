@@ -1,5 +1,6 @@
 """The differentiation rule of a solve. Whatever has no derivative gets NaN, and never zero."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,28 +8,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxgoldstein._core.arrays import select
+from jaxgoldstein._core.arrays import count, select
 from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein._jax.batching import as_lane, in_any_lane
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein._output.certificate import Certificate, is_of_slopes_alone
 from jaxgoldstein._output.result import Result
-from jaxgoldstein._sensitivity import slopes
+from jaxgoldstein._sensitivity import faults, slopes
 from jaxgoldstein._sensitivity.chart import chart_at, generic
+from jaxgoldstein._sensitivity.faults import Fault
 from jaxgoldstein._sensitivity.sensitivity import Sensitivity, analyse, push_forward
 
 MAX_SIZE = 1000  # for witnesses: their rule factorises n×n matrices, and keeps n + 4 pieces
 
 
-@jax.custom_jvp
-def with_derivatives(problem: FlatProblem, start: Array, scales: Scales, result: Result) -> Result:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(
+    mode: str, problem: FlatProblem, start: Array, scales: Scales, result: Result
+) -> Result:
     """A flat `result`, found with no regard to derivatives, as a function of the data."""
     return result
 
 
-def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
+def _rule(mode: str, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
     problem, _, scales, result = lax.stop_gradient(primals)
-    fun, x, has_fun, has_x = _tangents(problem, scales, result, _perturbed(tangents[0]))
+    is_lenient = mode == "least-norm"
+    fun, x, fault = _tangents(problem, scales, result, _perturbed(tangents[0]), is_lenient)
+    has_fun, has_x = faults.what_exists(fault, is_lenient)
+    if mode == "warn":
+        jax.debug.callback(faults.warn, fault)
     # The start decides nothing about a solution that has derivatives, but does about any other.
     signal = _signal(tangents[:2], result.x.dtype)
     one = _not_differentiable(primals[:2], jnp.ones_like(result.fun))
@@ -48,31 +56,34 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, 
     fun, x = where_known(has_fun, fun), where_known(has_x, x)
     state = jax.tree.map(zero, result.state)._replace(x=x, fun=fun)
     others = jax.tree.map(unknown, result._replace(x=None, fun=None, state=None))
-    return with_derivatives(*primals), others._replace(x=x, fun=fun, state=state)
+    return with_derivatives(mode, *primals), others._replace(x=x, fun=fun, state=state)
 
 
 with_derivatives.defjvp(_rule, symbolic_zeros=True)
 
 
 def _tangents(
-    problem: FlatProblem, scales: Scales, result: Result, varied: dict[int, Array]
-) -> tuple[Array, Array, Array, Array]:
-    """Those of the value and of x, and whether each exists."""
+    problem: FlatProblem, scales: Scales, result: Result, varied: dict[int, Array], is_lenient: bool
+) -> tuple[Array, Array, Array]:
+    """Those of the value and of x, and any fault in them."""
     kinks = result.certificate.kinks
 
-    def by_pieces(is_wanted: Any = True) -> tuple[Array, Array, Array, Array]:
+    def by_pieces(is_wanted: Any = True) -> tuple[Array, Array, Array]:
         found = _analysed(problem, scales, result, list(varied))
-        has_fun = found.has_fun & result.success & is_wanted
+        fault = jnp.where(result.success & is_wanted, found.fault, count(Fault.NOT_SOLVED))
+        has_fun, has_x = faults.what_exists(fault, is_lenient)
         # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
-        fun, x, same = push_forward(found, {k: jnp.where(has_fun, t, 0) for k, t in varied.items()})
-        return fun, x, has_fun & same, has_fun & same & found.has_x
+        masked = {k: jnp.where(has_fun, t, 0) for k, t in varied.items()}
+        fun, x, same = push_forward(found, masked, has_x)
+        # Within a flat set the gradients are rounding, which need not repeat itself.
+        same |= (fault == Fault.TIPS) | ~has_fun
+        return fun, x, jnp.where(same, fault, count(Fault.UNSETTLED))
 
-    def by_slopes() -> tuple[Array, Array, Array, Array]:
-        return slopes.push_forward(problem, scales, result, varied)
+    def by_slopes() -> tuple[Array, Array, Array]:
+        return slopes.push_forward(problem, scales, result, varied, is_lenient)
 
-    def neither() -> tuple[Array, Array, Array, Array]:
-        no = jnp.zeros((), bool)
-        return jnp.zeros_like(result.fun), jnp.zeros_like(result.x), no, no
+    def neither() -> tuple[Array, Array, Array]:
+        return jnp.zeros_like(result.fun), jnp.zeros_like(result.x), count(Fault.NOT_SOLVED)
 
     if problem.size <= MAX_SIZE and not is_of_slopes_alone(result.certificate):
         if kinks is None:

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import count, dot, one_hot
+from jaxgoldstein._core.arrays import all_finite, argmax, count, dot, one_hot, take
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.certificate import Certificate
 from jaxgoldstein._sensitivity.chart import Chart, generic, piece, resolution, with_leaves
+from jaxgoldstein._sensitivity.faults import Fault, first_fault
 from jaxgoldstein._sensitivity.pieces import Pieces, Seeds, find_pieces
 from jaxgoldstein._sensitivity.system import System, linearise
 
@@ -28,8 +29,8 @@ class Sensitivity(NamedTuple):
     chart: Chart
     pieces: Pieces  # of the two tilted sets, stacked
     systems: System  # likewise
-    has_fun: Array  # whether the optimal value has a derivative
-    has_x: Array  # whether the solution has, too
+    curved: Array  # likewise: which of their axes are not flat
+    fault: Array
 
 
 def analyse(chart: Chart, certificate: Certificate) -> Sensitivity:
@@ -54,9 +55,9 @@ def analyse(chart: Chart, certificate: Certificate) -> Sensitivity:
 
     start = varying_with((chart.x, chart.origin()), chart)
     (x, _), (pieces, systems) = lax.scan(one_set, start, jnp.arange(6, dtype=jnp.int32))
-    has_fun, has_x = _verdicts(pieces, systems)
+    curved, fault = _verdicts(pieces, systems)
     pieces, systems = jax.tree.map(lambda a: a[TILTED], (pieces, systems))
-    return Sensitivity(chart._replace(x=x), pieces, systems, has_fun, has_x)
+    return Sensitivity(chart._replace(x=x), pieces, systems, curved, fault)
 
 
 def _witnesses(chart: Chart, certificate: Certificate) -> Seeds:
@@ -78,14 +79,14 @@ def _errors(pieces: Pieces, system: System) -> tuple[Array, Array]:
 
 
 def _verdicts(pieces: Pieces, systems: System) -> tuple[Array, Array]:
-    """Whether the value, and whether the solution, has a derivative along the drift."""
+    """The tilted sets' curved axes, and any fault in a derivative along the drift."""
     radius = resolution(pieces.values)
 
     def agree(answers: Array) -> Array:
         room = radius**0.5 * jnp.max(jnp.abs(answers)) + 10 * radius
         return jnp.all(jnp.abs(answers - answers[:1]) <= room)
 
-    def judge(own: Pieces, system: System) -> tuple[Array, Array, Array]:
+    def judge(own: Pieces, system: System) -> tuple[Array, ...]:
         # Each Hessian was sampled a little way off. A curvature within their spread may be zero.
         def along_axes(hessian: Array) -> Array:
             return jnp.sum(dot(system.axes, hessian[:, :-1]) * system.axes, axis=1)
@@ -101,16 +102,23 @@ def _verdicts(pieces: Pieces, systems: System) -> tuple[Array, Array]:
         steady = jnp.all(curved | (loads <= 10 * radius))
         steady &= jnp.abs(dot(drift[1], step)) <= radius**0.5
         isolated = jnp.all(curved) & (jnp.max(jnp.abs(step)) <= radius / 2)
-        return steady, isolated, system.solve(*drift, curved)
+        return steady, isolated, system.solve(*drift, curved), curved
 
-    steady, isolated, moves = jax.vmap(judge)(*jax.tree.map(lambda a: a[TILTED], (pieces, systems)))
+    tilted = jax.tree.map(lambda a: a[TILTED], (pieces, systems))
+    steady, isolated, moves, curved = jax.vmap(judge)(*tilted)
     rates = jnp.sum(systems.weights * pieces.gradients[:, :, -1], axis=1)
-    sound = jnp.all((pieces.complete & systems.independent)[CENTRE:])
-    has_fun = sound & jnp.all(steady) & agree(rates[CENTRE:])
-    return has_fun, has_fun & jnp.all(isolated) & agree(moves)
+    return curved, first_fault(
+        (jnp.all(pieces.complete[CENTRE:]) & all_finite(moves), Fault.UNSETTLED),
+        (jnp.all(steady), Fault.TIPS),
+        (jnp.all(systems.independent[CENTRE:]) & agree(rates[CENTRE:]), Fault.COINCIDE),
+        (jnp.all(isolated), Fault.NOT_ISOLATED),
+        (agree(moves), Fault.WEAKLY_ACTIVE),
+    )
 
 
-def push_forward(found: Sensitivity, tangents: dict[int, Array]) -> tuple[Array, Array, Array]:
+def push_forward(
+    found: Sensitivity, tangents: dict[int, Array], has_x: Array
+) -> tuple[Array, Array, Array]:
     """The tangents of the value and of x, and whether the pieces met were those found before."""
     chart = found.chart
     leaves = jax.tree.leaves(chart.problem)
@@ -127,10 +135,15 @@ def push_forward(found: Sensitivity, tangents: dict[int, Array]) -> tuple[Array,
     same = jnp.all(jnp.abs(gradients - pieces[2]) <= 3 * resolution(chart.x) ** 0.5)
     rates -= jnp.sum(turns * pieces[0], axis=1)
 
-    def solve(system: System, a: Array, turn: Array) -> tuple[Array, Array]:
-        b = dot(system.weights, turn[:, :-1])
-        return dot(system.weights, a), system.solve(a, b, found.has_x)
+    def solve(
+        system: System, a: Array, turn: Array, curved: Array, rows: Array
+    ) -> tuple[Array, Array]:
+        rise, b = take(a, argmax(rows == 0)), dot(system.weights, turn[:, :-1])
+        # A rise of the whole objective moves nothing, even where its gradient is mere rounding.
+        return dot(system.weights, a), system.solve(a - rise * (rows == 0), b, has_x & curved)
 
     turns = turns.reshape(found.pieces.points.shape)
-    fun, y = jax.vmap(solve)(found.systems, rates.reshape(2, -1), turns)
+    fun, y = jax.vmap(solve)(
+        found.systems, rates.reshape(2, -1), turns, found.curved, found.pieces.rows
+    )
     return chart.units[0] * jnp.mean(fun), chart.extent * jnp.mean(y, axis=0), same

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import count, norm, positive_or_one, roundoff
+from jaxgoldstein._core.arrays import all_finite, count, norm, positive_or_one, roundoff
 from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._sensitivity import augmented
 from jaxgoldstein._sensitivity.augmented import Augmented
 from jaxgoldstein._sensitivity.chart import drift_of, generic, resolution, with_leaves
+from jaxgoldstein._sensitivity.faults import Fault, first_fault, what_exists
 from jaxgoldstein.accelerators._newton.linear import plan_for
 from jaxgoldstein.accelerators._newton.linear.layout import Plan
 from jaxgoldstein.accelerators._newton.units import measure
@@ -54,30 +55,36 @@ class _Solution(NamedTuple):
 
 
 def push_forward(
-    problem: FlatProblem, scales: Scales, result: Result, tangents: Tangents
-) -> tuple[Array, Array, Array, Array]:
-    """The tangents of the value and of x, and whether each exists."""
+    problem: FlatProblem, scales: Scales, result: Result, tangents: Tangents, is_lenient: bool
+) -> tuple[Array, Array, Array]:
+    """The tangents of the value and of x, and any fault in them."""
     solution, lagrangian, forces = _read(problem, scales, result)
     x, sizes = solution.x, solution.sizes
     drift, room = drift_of(problem, sizes, list(tangents)), resolution(x) ** 0.5
     # Rounding alone leaves a misfit among redundant constraints.
     rounding = MISFIT_ULPS * roundoff(x) * _firmness(solution.plan, x).of_rows
 
-    def try_tilt(tilt: Array) -> tuple[Array, Array, Array]:
+    def try_tilt(tilt: Array) -> tuple[Array, Array]:
         respond, is_regular = _linearise(solution, list(tangents), tilt)
         moves, turns = respond(drift)
         # A drift that tips a flat set moves x by 1/damping. One that parts two coincident kinks
         # leaves a misfit, which each round adds to their multipliers.
         size = jnp.maximum(norm(moves[-1] / sizes), room)
-        settled = (norm((moves[-1] - moves[-2]) / sizes) <= room * size) & (
-            turns[-1] <= room * jnp.maximum(turns[0], room) + rounding * size
-        )
-        return moves[-1] / sizes, settled, is_regular()
+        stays = norm((moves[-1] - moves[-2]) / sizes) <= room * size
+        fits = turns[-1] <= room * jnp.maximum(turns[0], room) + rounding * size
+        return moves[-1] / sizes, jnp.stack([stays, fits, is_regular()])
 
-    moves, settled, regular = lax.map(try_tilt, varying_with(jnp.array([1, -1], x.dtype), x))
-    has_fun = solution.is_proved & jnp.all(settled)
+    moves, tests = lax.map(try_tilt, varying_with(jnp.array([1, -1], x.dtype), x))
+    stays, fits, is_regular = jnp.all(tests, axis=0)
     agree = jnp.max(jnp.abs(moves[0] - moves[1])) <= room * jnp.max(jnp.abs(moves), initial=room)
-    has_x = has_fun & jnp.all(regular) & agree
+    fault = first_fault(
+        (solution.is_proved, Fault.NOT_SOLVED),
+        (all_finite(moves) & (stays | ~is_regular), Fault.UNSETTLED),
+        (stays, Fault.TIPS),
+        (fits, Fault.COINCIDE),
+        (is_regular, Fault.NOT_ISOLATED),
+        (agree, Fault.WEAKLY_ACTIVE),
+    )
 
     def value(data: Tangents) -> Array:
         varied = with_leaves(problem, data)
@@ -87,10 +94,12 @@ def push_forward(
     data = {position: jax.tree.leaves(problem)[position] for position in tangents}
     # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
     for_fun, for_x = (
-        {k: jnp.where(ok, t, 0) for k, t in tangents.items()} for ok in (has_fun, has_x)
+        {k: jnp.where(ok, t, 0) for k, t in tangents.items()}
+        for ok in what_exists(fault, is_lenient)
     )
-    respond = _linearise(solution, list(tangents), jnp.ones_like(x[0]))[0]
-    return jax.jvp(value, (data,), (for_fun,))[1], respond(for_x)[0][-1], has_fun, has_x
+    is_flat = ~is_regular if is_lenient else None
+    respond = _linearise(solution, list(tangents), jnp.ones_like(x[0]), is_flat)[0]
+    return jax.jvp(value, (data,), (for_fun,))[1], respond(for_x)[0][-1], fault
 
 
 def _read(
@@ -136,10 +145,11 @@ def _read(
 
 
 def _linearise(
-    solution: _Solution, positions: list[int], tilt: Array
+    solution: _Solution, positions: list[int], tilt: Array, is_flat: Array | None = None
 ) -> tuple[Callable[[Tangents], tuple[Array, Array]], Callable[[], Array]]:
     """A map from the data's tangents to x's after each round, with the size of each round's change
-    in the multipliers; and a test of whether the solution is isolated.
+    in the multipliers; and a test of whether the solution is isolated. If `is_flat`, x takes no
+    move along the set of solutions.
     """
     program, plan, problem, x, sizes, merit, force_units, pushes, unit, _ = solution
     natural, firmness, eta = unit / sizes**2, _firmness(plan, x), tilt * resolution(x)
@@ -163,6 +173,8 @@ def _linearise(
     point = x, Duals(slopes, updated.weights), jnp.zeros_like(pushes), data
     change = jax.linearize(conditions, *point)[1]
     damping = resolution(x) ** 1.75 * unit
+    if is_flat is not None:
+        damping = jnp.where(is_flat, resolution(x) * unit, damping)
     diagonal = damping + sizes**2 * bound_stiffness.reshape(sides, x.size).sum(0)
     rows = unit / force_units
     system = augmented.hessian(
@@ -170,13 +182,25 @@ def _linearise(
     )
     solve = augmented.solver_for(plan, system, FORCING[x.dtype.name])
 
+    def inverse(right: augmented.Sides) -> augmented.Sides:
+        return lax.custom_linear_solve(lambda v: v, right, solve, symmetric=True)
+
+    def unflattened(right: augmented.Sides, _: None) -> tuple[augmented.Sides, None]:
+        """damping·(H + damping)⁻¹ projects onto H's null space, but for the solve's error."""
+        load, misses = right
+        # A constant zero would not be transposed with the load.
+        flat = damping * inverse((load, 0 * misses))[0]
+        return (load - flat * is_flat, misses), None
+
     def respond(tangents: Tangents) -> tuple[Array, Array]:
         def one_round(
             carry: tuple[Array, Any], _: None
         ) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
             move, before = carry
             residuals = change(move, *before, tangents)[0]
-            dx, dy = lax.custom_linear_solve(lambda v: v, residuals, solve, symmetric=True)
+            if is_flat is not None:
+                residuals = lax.scan(unflattened, residuals, length=2)[0]
+            dx, dy = inverse(residuals)
             move -= sizes * dx
             duals = before[0]._replace(weights=before[0].weights - jnp.pad(dy, (1, 0)))
             after = change(move, duals, before[1], tangents)[1]

@@ -25,7 +25,7 @@ def _traced(job: Job, x: Leaves, buffers: Buffers, batch: object) -> Array:
 
 def is_faithful(job: Job, end: Point, batch: object) -> bool:
     """Compares the callables with their trace on one batch, at the start and at the end."""
-    model, batch = jax.tree.map(jnp.asarray, (job.checker(end.buffers), batch))
+    model, batch = job.checker(end.buffers), jax.tree.map(jnp.asarray, batch)
     jaxpr, constants = open_jaxpr(_traced.trace(job, end.x, end.buffers, batch).jaxpr)
     points = (model.clip(job.start), end.x)
     own = np.array([model.values(x, batch, None) for x in points])

@@ -114,7 +114,7 @@ def fit(
     if has_aux and set(others) - {"batch_stats"}:
         aux = jax.eval_shape(model.aux, x, form.like(form.batch_size), key)
         model, x = read({"batch_stats", *modules.returned_collections(params, aux)})
-    x = [a.astype(working_dtype(x)) for a in x]
+    model, x = jax.tree.map(jnp.asarray, model), [a.astype(working_dtype(x)) for a in x]
     task = Fit(Job(model, x, key, form, Frozen(optimizer), length, records_x), sources)
     with standard_promotion():
         run = loop.begin(task)

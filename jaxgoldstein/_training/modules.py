@@ -47,6 +47,7 @@ class Packing:
         }
 
         def renew(buffer: _Buffer, old: list[Array], *nodes: Any) -> list[Array]:
+            new: list[Any]
             if buffer.collection in collections:
                 new = [next(collections[buffer.collection], None)]
             elif _is_state(nodes[0]):
@@ -84,7 +85,11 @@ def split(params: Any, collections: Collection[str]) -> tuple[Any, Buffers, Pack
         trained.append(node)
     if not buffers and not ties:
         return params, [], None
-    return treedef.unflatten(trained), arrays, Packing(treedef, tuple(buffers), tuple(ties))
+    return (
+        jax.tree.unflatten(treedef, trained),
+        arrays,
+        Packing(treedef, tuple(buffers), tuple(ties)),
+    )
 
 
 def other_collections(params: Any) -> list[str]:

@@ -27,7 +27,8 @@ def compiled(part: Callable[..., T]) -> Callable[..., T]:
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(part, out_sharding=PartitionSpec())(*arguments)
 
-    return OwnedJit(placed)
+    # A part that reads none of its arguments must still run on their devices.
+    return OwnedJit(placed, keep_unused=True)
 
 
 def axes_of_rows(array: Array) -> Axes:

@@ -59,7 +59,7 @@ def _filled(state: Mapping[str, Any], like: Any, prefix: str = "") -> Any:
                 f"has {stored.dtype}{list(stored.shape)} at `{name}`, not {jax.typeof(wanted)}"
             )
         if is_key(leaf):
-            return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(leaf))
         return jnp.asarray(stored)
 
     leaves = [read(prefix + name, leaf) for name, leaf in _named(like)]

@@ -86,7 +86,8 @@ def take_step(
         (values, buffers), present = traced(x)
         return values, (present, buffers)
 
-    values, pull_back, (present, buffers) = jax.vjp(evaluate, x, has_aux=True)
+    values, pull_back, others = jax.vjp(evaluate, x, has_aux=True)
+    present, buffers = others
     if duals.multipliers.size:
         duals = only_if(
             wants_probe(duals, present, learner.steps),

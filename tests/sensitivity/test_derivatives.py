@@ -1,3 +1,4 @@
+import contextlib
 import functools
 
 import jax
@@ -117,7 +118,7 @@ BASE = {
 }
 
 
-def general_solve(t, data, moves):
+def general_solve(t, data, moves, **options):
     """One problem, and so one compilation, that can be made degenerate in many ways."""
 
     def at(t, name):
@@ -132,13 +133,14 @@ def general_solve(t, data, moves):
         return at(t, "floors") - x[0]
 
     start = jnp.array([0.7, 0.4])
-    return jg.minimize(fun, start, (t,), ineq=ineq, has_aux=True, max_evals=data["max_evals"])
+    options |= {"has_aux": True, "max_evals": data["max_evals"]}
+    return jg.minimize(fun, start, (t,), ineq=ineq, **options)
 
 
-@jit
-def general_derivatives(data, moves):
+@functools.partial(jit, static_argnames="derivatives")
+def general_derivatives(data, moves, **options):
     def chosen(t):
-        result = general_solve(t, data, moves)
+        result = general_solve(t, data, moves, **options)
         extras = (result.multipliers.ineq[0], result.certificate.residual, result.state.x[0])
         return jnp.append(outputs(result), jnp.stack([result.aux, *extras])), result.success
 
@@ -146,10 +148,10 @@ def general_derivatives(data, moves):
     return jax.jacrev(chosen, has_aux=True)(0.0)
 
 
-def derivatives(data, moves):
+def derivatives(data, moves, **options):
     data = {name: np.array(value, float) for name, value in (BASE | data).items()}
     moves = {name: np.array(moves.get(name, 0), float) + 0 * data[name] for name in data}
-    return general_derivatives(data, moves)
+    return general_derivatives(data, moves, **options)
 
 
 NAN = np.nan
@@ -208,6 +210,66 @@ def test_degenerate_problems(name):
     found, success = derivatives(data, moves)
     assert success
     np.testing.assert_allclose(found[:3], expected, atol=1e-4)
+
+
+DEGENERATE = {  # the reason; and the range of x₀'s one-sided derivatives, or of its least-norm one
+    "two constraints that part": ("`fun` is NaN, because two active", 0.9, 1),
+    "two kinks that part": ("`fun` is NaN", 0.9, 1),
+    "a weakly active kink": ("`x` is NaN, because .* no force", 0, 1),
+    "a weakly active constraint": ("`x` is NaN, because .* no force", 0, 1),
+    "a segment of solutions": ("`x` is NaN, because .* not isolated", 0, 0),
+    "a segment that tips": ("`fun` is NaN, because .* flat set", 0, 0),
+    "a circle of solutions": ("`x` is NaN, because .* not isolated", -0.5, 0.5),
+    "a circle that tips": ("`fun` is NaN, because .* flat set", -1 / 8, 1 / 8),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_warning_says_why_a_derivative_is_nan(name):
+    data, moves, expected = CASES[name]
+    reason = DEGENERATE.get(name, [None])[0]
+    with pytest.warns(RuntimeWarning, match=reason) if reason else contextlib.nullcontext():
+        found = derivatives(data, moves, derivatives="warn")[0]
+        jax.effects_barrier()
+    np.testing.assert_allclose(found[:3], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_least_norm_derivative_is_finite_and_is_the_true_one_if_there_is_one(name):
+    data, moves, expected = CASES[name]
+    found = derivatives(data, moves, derivatives="least-norm")[0][:3]
+    assert np.all(np.isfinite(found))
+    np.testing.assert_allclose(np.where(np.isnan(expected), NAN, found), expected, atol=1e-4)
+    _, low, high = DEGENERATE.get(name, (None, -np.inf, np.inf))
+    assert low - 1e-4 <= found[0] <= high + 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [2, 20])
+def test_a_path_of_quantiles_survives_its_ties(groups):
+    """Of ten values, any number between two neighbours is the quantile of a whole tenth."""
+    values = np.random.default_rng(0).normal(size=(10, groups))
+
+    def quantiles(level, scale):
+        def pinball(x):
+            errors = scale * values - x[None]
+            return jnp.mean(jnp.maximum(level * errors, (level - 1) * errors))
+
+        return jg.minimize(pinball, jnp.zeros(groups), derivatives="least-norm").x.sum()
+
+    slopes = jit(jax.vmap(jax.grad(quantiles, (0, 1)), (0, None)))
+    in_level, in_scale = slopes(np.arange(4, 16) / 20, 1.0)
+    np.testing.assert_allclose(in_level, 0, atol=1e-5)
+    np.testing.assert_allclose(in_scale[::2], 0, atol=1e-5)
+    np.testing.assert_allclose(in_scale[1::2], np.sort(values, axis=0)[2:8].sum(axis=1), atol=1e-5)
+
+
+def test_a_failed_solve_has_no_least_norm_derivative_either():
+    found, success = derivatives({"max_evals": 2}, {"centre": [1, 2]}, derivatives="least-norm")
+    assert not success
+    assert np.isnan(found[:3]).all()
+    with pytest.raises(ValueError, match="`derivatives` must be"):
+        jg.minimize(jnp.abs, 1.0, derivatives=True)
 
 
 @pytest.mark.parametrize("data", [{"max_evals": 2}, FLAT | {"tilt": [1, 1]}, {"offset": NAN}])

@@ -165,3 +165,24 @@ def test_two_processes_share_a_sweep_and_each_gets_the_whole_result():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     run(script, [2, address, 0], [2, address, 1])
+
+
+@pytest.mark.slow
+def test_a_start_and_bounds_that_are_sharded_on_a_default_mesh():
+    run(
+        """
+        mesh = jax.make_mesh((2,), ("i",))
+        centre = centres[:2].ravel()
+        start, upper = jax.device_put((np.ones(4), np.full(4, 9.0)), NamedSharding(mesh, P("i")))
+
+        def solve(start, upper):
+            return jg.minimize(lasso, start, (centre, 0.5), bounds=(None, upper))
+
+        check(solve(start, upper), centre)
+        with jax.set_mesh(mesh):
+            result = jax.jit(solve)(start, upper)
+            check(result, centre)
+            assert jg.verify(result, lasso, (centre, 0.5), bounds=(None, upper))
+        """,
+        ["2"],
+    )

@@ -90,5 +90,6 @@ if __name__ == "__main__":
             int(sys.argv[2]),
             coordinator_bind_address=sys.argv[1],
             shutdown_timeout_seconds=30,
+            cluster_detection_method="deactivate",
         )
     check([AxisType.Auto, AxisType.Explicit])

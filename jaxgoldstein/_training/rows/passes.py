@@ -62,7 +62,7 @@ class Passes:
                 for (combine, _), part, total, weight in rows
             ]
 
-        more = _pull(lambda *given: self._parts(*given, batch, start), (params, earlier), shares)
+        more = _pull(lambda x, sums: self._parts(x, sums, batch, start), (params, earlier), shares)
         of_params, of_earlier = jax.tree.map(jnp.add, (of_params, of_earlier), more)
         return of_params, [*of_earlier, of_finished]
 

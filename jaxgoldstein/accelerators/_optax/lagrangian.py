@@ -59,6 +59,7 @@ def optimizer_step(
     value: Array,
     gradient: Any,
     value_fn: Callable[[Any], Array],
+    /,
     **extra_args: Any,
 ) -> tuple[Any, Any]:
     """The updates and the next state, from an optimiser that may have a line search."""
