@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxgoldstein._core.arrays import count, select
+from jaxgoldstein._core.arrays import count, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein._jax.batching import as_lane, in_any_lane
 from jaxgoldstein._jax.control import cond
@@ -19,6 +19,7 @@ from jaxgoldstein._sensitivity.chart import chart_at, generic
 from jaxgoldstein._sensitivity.faults import Fault
 from jaxgoldstein._sensitivity.sensitivity import Sensitivity, analyse, push_forward
 
+LEVEL_ULPS = 30
 MAX_SIZE = 1000  # for witnesses: their rule factorises n×n matrices, and keeps n + 4 pieces
 
 
@@ -75,9 +76,11 @@ def _tangents(
         # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
         masked = {k: jnp.where(has_fun, t, 0) for k, t in varied.items()}
         fun, x, same = push_forward(found, masked, has_x)
-        # Within a flat set the gradients are rounding, which need not repeat itself.
-        same |= (fault == Fault.TIPS) | ~has_fun
-        return fun, x, jnp.where(same, fault, count(Fault.UNSETTLED))
+        # Where f is flat in every direction, the chart has magnified its rounding into slopes.
+        rounding = LEVEL_ULPS * roundoff(x) * jnp.maximum(scales.first_rows[0], abs(result.fun))
+        is_level = (found.chart.units[0] < rounding) & (fault >= Fault.TIPS)
+        fault = jnp.where(same | is_level | ~has_fun, fault, count(Fault.UNSETTLED))
+        return fun, jnp.where(is_level, 0, x), fault
 
     def by_slopes() -> tuple[Array, Array, Array]:
         return slopes.push_forward(problem, scales, result, varied, is_lenient)

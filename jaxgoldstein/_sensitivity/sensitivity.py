@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import all_finite, argmax, count, dot, one_hot, take
+from jaxgoldstein._core.arrays import all_finite, count, dot, one_hot
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.certificate import Certificate
 from jaxgoldstein._sensitivity.chart import Chart, generic, piece, resolution, with_leaves
@@ -135,15 +135,10 @@ def push_forward(
     same = jnp.all(jnp.abs(gradients - pieces[2]) <= 3 * resolution(chart.x) ** 0.5)
     rates -= jnp.sum(turns * pieces[0], axis=1)
 
-    def solve(
-        system: System, a: Array, turn: Array, curved: Array, rows: Array
-    ) -> tuple[Array, Array]:
-        rise, b = take(a, argmax(rows == 0)), dot(system.weights, turn[:, :-1])
-        # A rise of the whole objective moves nothing, even where its gradient is mere rounding.
-        return dot(system.weights, a), system.solve(a - rise * (rows == 0), b, has_x & curved)
+    def solve(system: System, a: Array, turn: Array, curved: Array) -> tuple[Array, Array]:
+        b = dot(system.weights, turn[:, :-1])
+        return dot(system.weights, a), system.solve(a, b, has_x & curved)
 
     turns = turns.reshape(found.pieces.points.shape)
-    fun, y = jax.vmap(solve)(
-        found.systems, rates.reshape(2, -1), turns, found.curved, found.pieces.rows
-    )
+    fun, y = jax.vmap(solve)(found.systems, rates.reshape(2, -1), turns, found.curved)
     return chart.units[0] * jnp.mean(fun), chart.extent * jnp.mean(y, axis=0), same

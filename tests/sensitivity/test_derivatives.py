@@ -245,20 +245,20 @@ def test_the_least_norm_derivative_is_finite_and_is_the_true_one_if_there_is_one
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("groups", [2, 20])
-def test_a_path_of_quantiles_survives_its_ties(groups):
+@pytest.mark.parametrize(("groups", "dtype"), [(2, np.float64), (3, np.float32), (20, np.float64)])
+def test_a_path_of_quantiles_survives_its_ties(groups, dtype):
     """Of ten values, any number between two neighbours is the quantile of a whole tenth."""
-    values = np.random.default_rng(0).normal(size=(10, groups))
+    values = np.random.default_rng(0).normal(size=(10, groups)).astype(dtype)
 
     def quantiles(level, scale):
         def pinball(x):
             errors = scale * values - x[None]
             return jnp.mean(jnp.maximum(level * errors, (level - 1) * errors))
 
-        return jg.minimize(pinball, jnp.zeros(groups), derivatives="least-norm").x.sum()
+        return jg.minimize(pinball, jnp.zeros(groups, dtype), derivatives="least-norm").x.sum()
 
     slopes = jit(jax.vmap(jax.grad(quantiles, (0, 1)), (0, None)))
-    in_level, in_scale = slopes(np.arange(4, 16) / 20, 1.0)
+    in_level, in_scale = slopes(np.arange(4, 16, dtype=dtype) / 20, dtype(1))
     np.testing.assert_allclose(in_level, 0, atol=1e-5)
     np.testing.assert_allclose(in_scale[::2], 0, atol=1e-5)
     np.testing.assert_allclose(in_scale[1::2], np.sort(values, axis=0)[2:8].sum(axis=1), atol=1e-5)
