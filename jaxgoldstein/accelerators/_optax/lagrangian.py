@@ -3,7 +3,6 @@
 `from_optax`, `constrained` and `fit` all use these. They differ in when they renew the multipliers.
 """
 
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -63,11 +62,12 @@ def optimizer_step(
     **extra_args: Any,
 ) -> tuple[Any, Any]:
     """The updates and the next state, from an optimiser that may have a line search."""
-    arguments = extra_args | {"value": value, "grad": gradient, "value_fn": value_fn}
+    import optax
+
     # `optax.MultiSteps` passes keywords on, though its type does not say so.
-    parameters = inspect.signature(optimizer.update).parameters
-    if not any(a.kind == a.VAR_KEYWORD for a in parameters.values()):
-        arguments = {name: a for name, a in arguments.items() if name in parameters}
+    if not isinstance(getattr(optimizer.update, "__self__", None), optax.MultiSteps):
+        optimizer = optax.with_extra_args_support(optimizer)
+    arguments = extra_args | {"value": value, "grad": gradient, "value_fn": value_fn}
     return optimizer.update(gradient, state, params, **arguments)
 
 
