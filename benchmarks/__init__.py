@@ -9,6 +9,7 @@ large           eleven problems of 200 to 2,500 variables, beside Clarabel and P
 scale           up to a million variables, and across every threshold
 sparse          trajectories, fields, networks and quadratic programmes, beside Ipopt and Clarabel
 training        `fit`, beside dual ascent, CVXPY and Cooper
+loaders         `fit` from a loader, beside arrays and a plain optax loop
 sweeps          many solves at once
 batching        `vmap` beside `lax.map`, in each way that a solve can be batched
 first_call      the time to trace and compile, and what the persistent cache leaves of it

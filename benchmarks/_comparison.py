@@ -1,4 +1,4 @@
-"""The collection's runs as a Markdown report: targets, totals, ratios, losses and every run."""
+"""The collection's runs as a Markdown report: totals, ratios, losses and every run."""
 
 import statistics
 from collections.abc import Iterable
@@ -43,7 +43,7 @@ def _mean_ratio(runs: Runs, peer: str, theirs: str, mine: str | None = None) -> 
     return geometric_mean(list(_ratios(runs, peer, theirs, mine).values()))
 
 
-def _targets(runs: Runs) -> str:
+def against_targets(runs: Runs) -> str:
     own = [run for name, run in runs[OURS].items() if PROBLEMS[name].eq is None]
     solved = sum(run.score.solved(violation=ROUNDING) for run in own)
     successes = [run for run in runs[OURS].values() if run.status == "KKT"]
@@ -199,8 +199,6 @@ def report(runs: Runs, cap: float) -> str:
     return "\n".join(
         [
             _METHOD.format(cap=cap),
-            "## Targets\n",
-            _targets(runs),
             "## Totals\n",
             "The last four columns are medians. A first call traces, compiles and solves.\n",
             _totals(runs),

@@ -106,20 +106,20 @@ def arrests(seeds: int) -> str:
     everything = {"x": x, "y": np.array(frame["released"] == "Yes", float), "group": group}
 
     def split(rng: np.random.Generator, seed: int) -> tuple[Any, Any]:
-        train, test = np.split(rng.permutation(len(x)), [int(0.7 * len(x))])
+        train, *others = np.split(rng.permutation(len(x)), [len(x) // 2, 3 * len(x) // 4])
         scaled = everything | {"x": (x - x[train].mean(axis=0)) / x[train].std(axis=0)}
-        parts = [{name: a[rows] for name, a in scaled.items()} for rows in (train, test)]
+        parts = [{name: a[rows] for name, a in scaled.items()} for rows in (train, *others)]
         return network([6, 16, 1], seed), parts
 
     rows, adam = [], optax.adam(3e-3)
-    for limit in (1.0, 0.01):
+    for limit, is_validated in ((1.0, False), (0.01, False), (0.01, True)):
         task, figures = Task(split, log_loss, score_gaps(limit), adam, 128, 40), []
         for seed in range(seeds):
-            params, (train, test) = task.instance(seed)
-            x_fit = fit(task, params, train).x
-            gaps = [task.ineq(x_fit, part).max() + limit for part in (train, test)]
-            right = (predict(x_fit, test["x"])[:, 0] > 0) == test["y"]
-            figures.append([*gaps, log_loss(x_fit, test), right.mean()])
+            params, (train, held_out, test) = task.instance(seed)
+            x_fit = fit(task, params, train, validation=held_out if is_validated else None).x
+            gaps = [task.ineq(x_fit, part).max() + limit for part in (train, held_out, test)]
+            figures.append([*gaps, log_loss(x_fit, test)])
         ranges = [f"{min(a):.4f} to {max(a):.4f}" for a in zip(*figures, strict=True)]
-        rows.append(["none" if limit == 1 else limit, *ranges])
-    return table(["limit", "training gap", "held-out gap", "held-out loss", "accuracy"], rows)
+        rows.append(["none" if limit == 1 else limit, is_validated, *ranges])
+    header = ["limit", "`validation`", "training gap", "held-out gap", "test gap", "test loss"]
+    return table(header, rows)

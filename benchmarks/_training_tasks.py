@@ -138,6 +138,10 @@ def _squared_error(layers: Any, batch: Any) -> jax.Array:
     return _large_squares(layers, batch)[None] / 100 - 0.1
 
 
+def _loose_error(layers: Any, batch: Any) -> jax.Array:
+    return _squared_error(layers, batch) - 0.15
+
+
 def _odds_loss(layers: Any, batch: Any) -> jax.Array:
     logits = predict(layers, batch["x"], jnp.tanh)[:, 0]
     return 0.01 * optax.sigmoid_binary_cross_entropy(logits, batch["y"]).mean()
@@ -169,6 +173,7 @@ TASKS = {
     "sparse weights": Task(
         _prices, _absolute_weights, _squared_error, optax.sgd(0.02, 0.9), 128, 30
     ),
+    "sparse, slow": Task(_prices, _absolute_weights, _loose_error, optax.sgd(0.03), 128, 30),
     "forty groups": Task(
         _labelled(10000, _FORTY, [12, 32, 1]), log_loss, score_gaps(0.05), _ADAM, 128, 20
     ),
@@ -207,11 +212,11 @@ def dual_ascent(task: Task, params: Any, data: Any, dual_rate: Any) -> tuple[jax
     return jax.lax.scan(epoch, first, jax.random.split(jax.random.key(0), task.epochs))[1]
 
 
-def fit(task: Task, params: Any, data: Any, unit: float = 1.0) -> jg.Result:
+def fit(task: Task, params: Any, data: Any, unit: float = 1.0, **options: Any) -> jg.Result:
     """With the constraints multiplied by `unit`."""
     ineq = jax.tree_util.Partial(_scaled, task.ineq, unit)
     settings = {"optimizer": task.optimizer, "batch_size": task.batch_size, "epochs": task.epochs}
-    return jg.fit(task.loss, params, data, ineq=ineq, **settings)
+    return jg.fit(task.loss, params, data, ineq=ineq, **settings, **options)
 
 
 def _scaled(ineq: Callable[..., jax.Array], unit: float, params: Any, batch: Any) -> jax.Array:

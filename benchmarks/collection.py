@@ -56,7 +56,7 @@ def main() -> None:
     runs = measure(options.only, peers, options.cap)
     machine = _report.machine(PEERS[peer].package for peer in peers)
     report = f"Measured on {machine}.\n\n{_comparison.report(runs, options.cap)}"
-    print(report)
+    print(report, _comparison.against_targets(runs), sep="\n")
     if options.write:
         write(
             options.write, runs, report, f"python -m benchmarks.collection {' '.join(sys.argv[1:])}"

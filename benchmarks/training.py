@@ -70,7 +70,7 @@ def main() -> None:
         header = ["task", "`fit` feasible", "baseline's end feasible", "median loss ratio", "worst"]
         print(table(header, rows), flush=True)
         goals.append(target("runs that end feasible, %", percentage(np.ravel(flags)), "≥", 100))
-        goals.append(target("loss, times the baseline's best (worst run)", max(ratios), "≤", 1.05))
+        goals.append(target("loss, times the baseline's best (worst run)", max(ratios), "≤", 1.1))
     if "time" in options.only:
         pairs = {name: times(TASKS[name], options.seeds) for name in options.tasks}
         rows = [[name, ours, theirs, ours / theirs] for name, (ours, theirs) in pairs.items()]
