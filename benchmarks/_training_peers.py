@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 from ._report import table
-from ._training_tasks import DUAL_RATES, TASKS, Task, fit, log_loss, network, predict, score_gaps
+from ._training_tasks import DUAL_RATES, TASKS, Task, fit, log_loss, network, score_gaps
 
 
 def cvxpy(seeds: int) -> str:

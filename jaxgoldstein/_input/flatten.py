@@ -108,11 +108,11 @@ def warn_if_pairs(bounds: Any, layout: Layout, variables: list[Any]) -> None:
             f"`bounds` is read as (lower, upper): {lower[0]} <= x[0] <= {upper[0]} and {lower[1]} "
             f"<= x[1] <= {upper[1]}. For SciPy's pair per variable, pass "
             "`tuple(np.transpose(pairs))`. To keep this meaning, pass the two sides as arrays.",
-            stacklevel=_users_level(),
+            stacklevel=users_level(),
         )
 
 
-def _users_level() -> int:
+def users_level() -> int:
     """The `stacklevel` at which our caller's warning points outside this package."""
     level, frame = 0, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxgoldstein."):

@@ -20,6 +20,7 @@ from jaxgoldstein._output.result import Result
 from jaxgoldstein._training import loop, modules, saving, watch
 from jaxgoldstein._training.confirm import is_faithful
 from jaxgoldstein._training.epochs import Run
+from jaxgoldstein._training.forms import as_arrays
 from jaxgoldstein._training.job import Job
 from jaxgoldstein._training.loaders import Loader
 from jaxgoldstein._training.loop import Fit
@@ -185,8 +186,8 @@ def _read_sources(data: Any, validation: Any, batch_size: Any) -> list[Table | L
             )
     if validation is None:
         return [first]
-    if first.form.describes(validation):
-        return [first, read_table(validation, "validation", first.form.batch_size)]
+    if first.form.describes(arrays := as_arrays(validation)):
+        return [first, read_table(arrays, "validation", first.form.batch_size)]
     if isinstance(validation, Mapping) or is_array(validation):
         raise ValueError("`validation` must be a loader, or arrays that are laid out like a batch.")
     return [first, Loader(validation, "validation")]

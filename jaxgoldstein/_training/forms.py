@@ -38,6 +38,16 @@ def form_of(rows: Any, num_rows: int, batch_size: int) -> Form:
     return Form(treedef, columns, num_rows, batch_size)
 
 
+def as_arrays(rows: Any) -> Any:
+    """With NumPy's arrays in place of another library's, such as PyTorch's tensors."""
+
+    def converted(leaf: Any) -> Any:
+        is_foreign = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+        return np.asarray(leaf) if is_foreign else leaf
+
+    return jax.tree.map(converted, rows)
+
+
 def count_rows(data: Any, name: str) -> int:
     """The length that all leaves share."""
     lengths = {}

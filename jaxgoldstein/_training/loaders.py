@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -9,10 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._jax.leaves import is_array
+from jaxgoldstein._input.flatten import users_level
+from jaxgoldstein._jax.leaves import is_array, is_concrete, is_key
 from jaxgoldstein._jax.tracing import is_eager
 from jaxgoldstein._training.epochs import Course, Walk, step
-from jaxgoldstein._training.forms import Form, count_rows, first_not_finite, form_of
+from jaxgoldstein._training.forms import Form, as_arrays, count_rows, first_not_finite, form_of
 from jaxgoldstein._training.job import Check, Job
 from jaxgoldstein._training.model import Leaves, takes
 from jaxgoldstein._training.modules import Buffers
@@ -42,10 +44,12 @@ class Loader:
     def __init__(self, source: Any, name: str) -> None:
         _check_source(source, name)
         self._source, self.name, self._first = source, name, None
-        sizes = []
+        sizes, checksum = [], 0
         for batch in self._batches(0):
             self._first = batch if self._first is None else self._first
             sizes.append(len(jax.tree.leaves(batch)[0]))
+            checksum += _checksum(batch)
+        self._checksum: int | None = checksum  # until a second pass has been compared with it
         self.form = form_of(self._first, sum(sizes), max(sizes))
 
     def check(self, job: Job, x: Leaves, buffers: Buffers) -> tuple[Check, Callable[..., Leaves]]:
@@ -97,7 +101,7 @@ class Loader:
 
     def _fold(self, including: Callable[..., Any], given: tuple[Any, ...], total: Any) -> Any:
         """One pass over the rows. It asks for those of epoch 0, so that checks can be compared."""
-        start, size = 0, self.form.batch_size
+        start, size, checksum = 0, self.form.batch_size, 0
         for batch in self._batches(0):
             length = len(jax.tree.leaves(batch)[0])
             for first in range(0, length, size):
@@ -105,11 +109,20 @@ class Loader:
                 before, total = total, including(*given, total, part, np.int32(start + first))
                 jax.block_until_ready(before)
             start += length
+            checksum += 0 if self._checksum is None else _checksum(batch)
         if start != self.form.num_rows:
             raise ValueError(
                 f"`{self.name}` gave {self.form.num_rows:,} rows at first, and now {start:,}. "
                 "Every pass must give the same rows, in any order."
             )
+        if self._checksum not in (None, checksum):
+            warnings.warn(
+                f"`{self.name}` gives other rows at each pass, as a loader does that augments "
+                "them, or that shuffles and drops its last batch. So the result holds only for "
+                "the rows of one pass. To check fixed rows as well, pass `validation`.",
+                stacklevel=users_level(),
+            )
+        self._checksum = None
         return total
 
     def _batches(self, epoch: int) -> Iterator[Any]:
@@ -125,7 +138,8 @@ class Loader:
             )
 
     def _read(self, batch: Any, number: int) -> Any:
-        batch = jax.tree.map(_as_array, batch)
+        # A copy, since a loader may fill the same memory again while a step still reads it.
+        batch = jax.tree.map(lambda a: a.copy() if type(a) is np.ndarray else a, as_arrays(batch))
         count_rows(batch, f"{self.name}[{number}]")
         if self._first is not None and form_of(batch, 0, 0) != form_of(self._first, 0, 0):
             first, this = (jax.tree.map(jax.typeof, a) for a in (self._first, batch))
@@ -160,11 +174,10 @@ def _is_function(source: Any) -> bool:
     return callable(source) and not isinstance(source, Iterable)
 
 
-def _as_array(leaf: Any) -> Any:
-    """A copy, since a loader may fill the same memory again while a step still reads it."""
-    if isinstance(leaf, jax.Array) or not hasattr(leaf, "__array__"):
-        return leaf
-    return np.asarray(leaf).copy()
+def _checksum(batch: Any) -> int:
+    """The sum of its bytes, which no order of the rows can change."""
+    leaves = (a for a in jax.tree.leaves(batch) if is_concrete(a) and not is_key(a))
+    return sum(int(np.ascontiguousarray(a).view(np.uint8).sum(dtype=np.uint64)) for a in leaves)
 
 
 def _rows(batch: Any, first: int, last: int) -> Any:

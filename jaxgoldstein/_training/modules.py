@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgoldstein._jax.leaves import is_key
+
 Buffers = list[list[Array]]  # the leaves of each buffer
 
 
@@ -77,19 +79,14 @@ def split(params: Any, collections: Collection[str]) -> tuple[Any, Buffers, Pack
             node = None
         elif name or _is_state(node) or (_is_variable(node) and not _is(node, "flax.nnx", "Param")):
             leaves, structure = jax.tree.flatten(node)
-            arrays.append(
-                [jnp.asarray(a, getattr(a, "dtype", None) or jnp.result_type(a)) for a in leaves]
-            )
+            arrays.append(list(map(_strongly_typed, leaves)))
             buffers.append(_Buffer(place, structure, name))
             node = None
         trained.append(node)
     if not buffers and not ties:
         return params, [], None
-    return (
-        jax.tree.unflatten(treedef, trained),
-        arrays,
-        Packing(treedef, tuple(buffers), tuple(ties)),
-    )
+    packing = Packing(treedef, tuple(buffers), tuple(ties))
+    return jax.tree.unflatten(treedef, trained), arrays, packing
 
 
 def other_collections(params: Any) -> list[str]:
@@ -111,9 +108,8 @@ def returned_collections(params: Any, aux: Any) -> list[str]:
 def check_state_is_returned(params: Any, aux: Any) -> None:
     """Equinox's batch norm would otherwise be judged on statistics that it never gathered."""
     norms = _nodes(params, lambda a: _is(a, "equinox.nn", "BatchNorm"))
-    if any(not a.inference for a in norms) and len(_nodes(aux, _is_state)) < len(
-        _nodes(params, _is_state)
-    ):
+    is_missing = len(_nodes(aux, _is_state)) < len(_nodes(params, _is_state))
+    if is_missing and not all(norm.inference for norm in norms):
         raise TypeError(
             "`params` holds an Equinox `State`. Return the new one from the loss, as "
             "`(value, state)`, and pass `has_aux=True`."
@@ -127,6 +123,11 @@ def in_inference_mode(params: Any) -> Any:
     if _nodes(params, lambda a: _is(a, "equinox", "Module")):
         return sys.modules["equinox"].nn.inference_mode(params)
     return params
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    """A loop's carry must keep its type."""
+    return leaf if is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf))
 
 
 def _collections(aux: Any) -> dict[str, Any]:

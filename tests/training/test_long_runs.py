@@ -92,6 +92,12 @@ def test_a_loader_may_fill_the_same_memory_again():
     np.testing.assert_array_equal(load(reusing, epochs=3).x, load(BATCHES, epochs=3).x)
 
 
+def test_a_loader_that_drops_other_rows_each_time_draws_a_warning():
+    with pytest.warns(UserWarning, match="other rows at each pass") as caught:
+        load(lambda: itertools.islice(DataLoader(), 20), epochs=2)
+    assert len(caught) == 1
+
+
 def shrinking(passes=itertools.count()):  # noqa: B008
     return BATCHES[next(passes) :]
 
@@ -139,7 +145,9 @@ HELD_OUT = {"y": DATA["y"][:300] + 0.1, "a": 1.25 * DATA["a"][300:600]}
 
 
 @pytest.mark.parametrize("run", [project, load])
-@pytest.mark.parametrize("validation", [HELD_OUT, [rows(HELD_OUT, np.s_[i::7]) for i in range(7)]])
+@pytest.mark.parametrize(
+    "validation", [jax.tree.map(Tensor, HELD_OUT), [rows(HELD_OUT, np.s_[i::7]) for i in range(7)]]
+)
 def test_the_result_is_feasible_and_best_on_held_out_rows(run, validation):
     result, normal = run(validation=validation), HELD_OUT["a"].mean(axis=0)
     assert normal @ project().x > 1.2
