@@ -2,6 +2,7 @@
 
 PYTHON ?= python3
 VENV ?= .venv
+SLOW ?= slow
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
@@ -16,7 +17,7 @@ test: $(VENV)/installed-test
 
 # In the order of the files, so that the collection, which is few tests and long, does not come last.
 test-slow: $(VENV)/installed-test
-	$(PYTEST) -m slow --no-loadscope-reorder
+	$(PYTEST) -m "$(SLOW)" --no-loadscope-reorder
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

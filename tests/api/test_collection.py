@@ -20,11 +20,14 @@ def outcome(problem, start):
     }
 
 
-@pytest.fixture(scope="module")
-def outcomes():
-    """By name, the outcomes from the feasible start and from the published one."""
+@pytest.fixture(
+    scope="module",
+    params=[0, *(pytest.param(a, marks=pytest.mark.exhaustive) for a in range(1, 10))],
+)
+def outcomes(request):
+    """For a tenth of the problems, the outcomes from the feasible start and from the published one."""
     found = {}
-    for name, problem in PROBLEMS.items():
+    for name, problem in list(PROBLEMS.items())[request.param :: 10]:
         found[name] = outcome(problem, problem.feasible_x0), outcome(problem, problem.x0)
         jax.clear_caches()
     return found

@@ -7,7 +7,7 @@ import pytest
 from certifying import certified
 from scipy.optimize import least_squares
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.exhaustive]
 
 LENGTHS = {
     "norm": lambda a: jnp.linalg.norm(a, axis=1),

@@ -22,11 +22,11 @@ pytestmark = pytest.mark.slow
     [
         # The first three are in COPS 3.0, to six digits. Ipopt gave the rest.
         (problems.rocket, -1.01283, 1e-5),
-        (problems.steering, 0.554572, 1e-5),
-        (problems.cam, -4.27427, 1e-5),
-        (problems.swing_up, 47.7998407, 1e-6),
+        pytest.param(problems.steering, 0.554572, 1e-5, marks=pytest.mark.exhaustive),
+        pytest.param(problems.cam, -4.27427, 1e-5, marks=pytest.mark.exhaustive),
+        pytest.param(problems.swing_up, 47.7998407, 1e-6, marks=pytest.mark.exhaustive),
         (problems.reactor, -0.60637165, 1e-6),
-        (problems.reservoir, -2659050.477, 1e-4),
+        pytest.param(problems.reservoir, -2659050.477, 1e-4, marks=pytest.mark.exhaustive),
     ],
 )
 def test_known_values(build, least, digits):

@@ -70,8 +70,11 @@ def composition(seed):
     return fun, x
 
 
+TIERS = [pytest.mark.slow, pytest.mark.exhaustive]
+
+
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=pytest.mark.slow if seed > 0 else []) for seed in range(32)]
+    "seed", [pytest.param(seed, marks=TIERS[: (seed > 0) + (seed > 5)]) for seed in range(32)]
 )
 def test_random_composition(seed):
     # On a finer grid, two slopes can be too close for differences to tell apart.
