@@ -25,7 +25,7 @@ def outcome(problem, start):
     params=[0, *(pytest.param(a, marks=pytest.mark.exhaustive) for a in range(1, 10))],
 )
 def outcomes(request):
-    """For a tenth of the problems, the outcomes from the feasible start and from the published one."""
+    """For a tenth of the problems, the outcomes from the feasible and the published start."""
     found = {}
     for name, problem in list(PROBLEMS.items())[request.param :: 10]:
         found[name] = outcome(problem, problem.feasible_x0), outcome(problem, problem.x0)
