@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxgoldstein._jax.leaves import is_concrete
 from jaxgoldstein._training.rows.program import TANGLED, Operation, Program, apply
 
 
@@ -74,4 +75,4 @@ class Positions:
 
 
 def _is_zero(constant: Any) -> bool:
-    return isinstance(constant, int | np.ndarray | np.generic) and not np.any(constant)
+    return constant is not None and is_concrete(constant) and not np.asarray(constant).any()
