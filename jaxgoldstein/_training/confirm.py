@@ -33,5 +33,5 @@ def is_faithful(job: Job, end: Point, batch: object) -> bool:
     inputs = (jax.tree.leaves((job, x, end.buffers, batch)) for x in points)
     traced = np.array([jax.core.eval_jaxpr(jaxpr, constants, *leaves)[0] for leaves in inputs])
     size = np.max(np.abs(own), axis=0, where=np.isfinite(own), initial=0)
-    slack = AGREEMENT * size + np.nan_to_num(np.append(0, np.asarray(end.tolerances)[0]))
+    slack = AGREEMENT * size + np.nan_to_num(np.pad(np.asarray(end.tolerances)[0], (1, 0)))
     return bool(np.all(np.isclose(own, traced, 0, slack, equal_nan=True)))
