@@ -97,6 +97,7 @@ def large(name: str, clock: Clock) -> float:
 def with_cache(directory: str, name: str, clock: Clock) -> tuple[float, int]:
     """A process's first call, and how many programs the cache gave it."""
     jax.config.update("jax_compilation_cache_dir", directory)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     events: list[str] = []
     jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
     start = jnp.asarray(PROBLEMS[name].feasible_x0)
