@@ -83,9 +83,8 @@ class Loader:
 
     def walker(self, job: Job) -> Callable[[Course, Walk], Iterator[Walk]]:
         def steps(course: Course, walk: Walk) -> Iterator[Walk]:
-            for batch in itertools.islice(
-                self._batches(int(course.epoch)), int(walk.batches), None
-            ):
+            batches = self._batches(int(course.epoch))
+            for batch in itertools.islice(batches, int(walk.batches), None):
                 before, walk = walk, _step(job, course, walk, batch)
                 # The next batch loads during this step, but no queue grows for Ctrl-C to wait on.
                 before.batches.block_until_ready()

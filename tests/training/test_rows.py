@@ -235,3 +235,9 @@ def test_equal_values_with_other_derivatives_are_not_merged():
 
     slopes = jax.jacfwd(lambda w: with_presence(both, 0.5, DATA, None)(w)[0])(0.5)
     np.testing.assert_array_equal(slopes, [1, 1 + 1e-12])
+
+
+def test_a_rule_that_training_does_not_need_may_be_missing():
+    rounded = jax.custom_jvp(jnp.round)
+    evaluate = with_presence(lambda w, d, key: w * rounded(d["x"]).sum(), 1.0, DATA, None)
+    assert jax.grad(lambda w: evaluate(w)[0])(1.0) == DATA["x"].round().sum()

@@ -41,7 +41,10 @@ def _rule_key(equation: Any) -> Hashable:
     if equation.params["num_consts"] or not all(np.issubdtype(a.dtype, np.floating) for a in avals):
         return object()
     structs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-    traced = jax.make_jaxpr(with_tangents)(structs, structs)
+    try:
+        traced = jax.make_jaxpr(with_tangents)(structs, structs)
+    except Exception:  # a rule may refuse an argument that training never differentiates
+        return object()
     parts = [
         open_jaxpr(a) for a in (traced, *(b for e in all_equations(traced) for b in bodies(e)))
     ]
