@@ -58,14 +58,14 @@ def migrate(stored: Any, like: Any) -> Any:
             "`stored` must be what Orbax or Flax reads with no target, or a list of the leaves in "
             f"order, not a {type(stored).__name__}. Read the file first."
         )
-    try:
-        return _opened(stored, like, None)
-    except ValueError as error:
+    older, errors = jax.tree.map(_as_an_older_fit, like, is_leaf=_is_result), []
+    # Unpickling has already given an older learner what it lacked.
+    for target, lacking in ((like, None), (older, None), (older, _NEWER_LEARNER)):
         try:
-            older = jax.tree.map(_as_an_older_fit, like, is_leaf=_is_result)
-            return _opened(stored, older, _NEWER_LEARNER)
-        except ValueError:
-            raise error from None
+            return _opened(stored, target, lacking)
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _as_an_older_fit(node: Any) -> Any:

@@ -193,3 +193,15 @@ def test_nnx_optimizer(has_constraint):
 
     path = steps((model, optimizer), jax.tree.map(jnp.asarray, BATCHES))[1]
     np.testing.assert_allclose(path[1000:].mean(axis=0), [2 - has_constraint, 2, 2], atol=0.05)
+
+
+@pytest.mark.parametrize(("reads_labels", "share"), [(True, 1.0), (False, 0.01)])
+def test_only_a_loss_without_labels_of_its_own_gives_way(reads_labels, share):
+    """The constraint is far off, and leaves w[1] to the loss, whose slope there is 1."""
+
+    def value_fn(w, batch):
+        return w[1] + (batch["y"].mean() if reads_labels else 0)
+
+    optimizer, w = jg.constrained(optax.sgd(0.1), ineq=lambda w, _: 9 - w[0]), jnp.zeros(2)
+    updates, _ = optimizer.update(None, optimizer.init(w), w, value_fn=value_fn, batch=FIRST)
+    assert updates[1] == pytest.approx(-0.1 * share, rel=0.02)

@@ -248,8 +248,9 @@ def test_a_saved_state_goes_on():
 
 
 def test_a_result_that_was_saved_without_a_state_migrates():
-    like = project()
-    old = pickle.loads(pickle.dumps(project(cap=2.0)._replace(state=None)))
+    beside = jg.constrained(ADAM, ineq=excess).init(np.zeros(2), batch=BATCHES[0])
+    like = project(), beside
+    old = pickle.loads(pickle.dumps((project(cap=2.0)._replace(state=None), beside)))
     for stored in (old, jax.tree.leaves(old)):
         chex.assert_trees_all_equal(jg.migrate(stored, like), old)
 

@@ -237,7 +237,8 @@ def test_equal_values_with_other_derivatives_are_not_merged():
     np.testing.assert_array_equal(slopes, [1, 1 + 1e-12])
 
 
-def test_a_rule_that_training_does_not_need_may_be_missing():
-    rounded = jax.custom_jvp(jnp.round)
+def test_a_rule_that_training_does_not_need_may_raise():
+    rounded = jax.custom_jvp(lambda a: jnp.round(a))
+    rounded.defjvp(lambda *_: 1 / 0)
     evaluate = with_presence(lambda w, d, key: w * rounded(d["x"]).sum(), 1.0, DATA, None)
     assert jax.grad(lambda w: evaluate(w)[0])(1.0) == DATA["x"].round().sum()
