@@ -60,6 +60,14 @@ def count(value: Any) -> Array:
     return jnp.asarray(value, jnp.int32)
 
 
+def first_code(*cases: tuple[Array, int]) -> Array:
+    """The code of the first case whose condition holds, or 0."""
+    code = count(0)
+    for condition, own in reversed(cases):
+        code = jnp.where(condition, int(own), code)
+    return code
+
+
 def noise(like: Array, seed: Array) -> Array:
     """Entries spread over (−1, 1), which break symmetry at a fraction of a draw's cost."""
     golden = jnp.uint32(0x9E3779B9)  # 2³²/φ, the multiplier of Fibonacci hashing

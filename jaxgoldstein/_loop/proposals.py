@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, huge, roundoff, select
+from jaxgoldstein._core.arrays import count, default_tolerance, first_code, huge, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, closeness, violation
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import only_if, while_loop
@@ -32,7 +32,7 @@ from jaxgoldstein._loop.variables import (
 )
 from jaxgoldstein.accelerators._base import Accelerator, Proposal
 from jaxgoldstein.oracles._queries import GRADIENTS, Query, evaluate, query_for
-from jaxgoldstein.searches._base import Verdict, first_verdict
+from jaxgoldstein.searches._base import Verdict
 
 MAX_SETBACKS = 4
 MAX_SETBACKS_IN_DESCENT = 50  # while the search still finds steps, a certificate may be near
@@ -117,7 +117,7 @@ def second_opinion(task: Task, now: Run, verdict: Array) -> tuple[Run, Array]:
     # Without an interior, every feasible point is a Fritz-John point.
     qualified = proposal.interior | ~task.method.search.uses_inequalities(task.problem, now.search)
     patience = jnp.where(verdict == Verdict.DESCENT, MAX_SETBACKS_IN_DESCENT, MAX_SETBACKS)
-    verdict = first_verdict(
+    verdict = first_code(
         (verdict == Verdict.SPENT, Verdict.SPENT),
         (certified & qualified & (verdict == Verdict.KKT), Verdict.KKT),
         # Such a point says nothing of f, so it stands only if a new round cannot lower that.

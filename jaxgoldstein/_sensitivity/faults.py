@@ -3,11 +3,10 @@
 import enum
 import warnings
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._core.arrays import count
+from jaxgoldstein._core.arrays import first_code
 
 
 class Fault(enum.IntEnum):
@@ -30,10 +29,7 @@ _REASONS = {
 
 def first_fault(*tests: tuple[Array, Fault]) -> Array:
     """The fault of the first test that fails."""
-    fault = count(Fault.NONE)
-    for is_passed, failure in reversed(tests):
-        fault = jnp.where(is_passed, fault, count(failure))
-    return fault
+    return first_code(*((~is_passed, fault) for is_passed, fault in tests))
 
 
 def what_exists(fault: Array, is_lenient: bool) -> tuple[Array, Array]:

@@ -93,11 +93,3 @@ def undecided(request: Request) -> Outcome:
 
 def is_unfinished(outcome: Outcome, budget: Array) -> Array:
     return (outcome.verdict == Verdict.UNDECIDED) & (outcome.num_evals < budget)
-
-
-def first_verdict(*cases: tuple[Array, int]) -> Array:
-    """The verdict of the first case whose condition holds, or UNDECIDED."""
-    verdict = count(Verdict.UNDECIDED)
-    for condition, outcome in reversed(cases):
-        verdict = jnp.where(condition, outcome, verdict)
-    return verdict

@@ -7,6 +7,7 @@ from jaxgoldstein._core.accuracy import Allowance, allowance
 from jaxgoldstein._core.arrays import (
     default_tolerance,
     dot,
+    first_code,
     norm,
     positive_or_one,
     roundoff,
@@ -16,7 +17,6 @@ from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein.searches._base import (
     Request,
     Verdict,
-    first_verdict,
 )
 from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._bundle.state import (
@@ -70,7 +70,7 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
     looks_ahead = is_doubted & (~has_kink | (state.segment.misses > 0) | stuck)
     gain = request.values[0] - state.outcome.values[0]
     descends &= ~(small & is_fine) | (gain > settings.CLEAR_GAIN * allowed.rounding)
-    verdict = first_verdict(
+    verdict = first_code(
         (descends, Verdict.DESCENT),
         (cancel, Verdict.FRITZ_JOHN),
         (is_doubted, Verdict.UNDECIDED),

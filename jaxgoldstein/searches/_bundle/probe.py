@@ -8,6 +8,7 @@ from jaxgoldstein._core.arrays import (
     argmax,
     default_tolerance,
     dot,
+    first_code,
     noise,
     norm,
     positive_or_one,
@@ -15,7 +16,7 @@ from jaxgoldstein._core.arrays import (
 )
 from jaxgoldstein._core.problem import FlatProblem, violation
 from jaxgoldstein.oracles._queries import evaluate, row_of
-from jaxgoldstein.searches._base import Outcome, Request, Verdict, first_verdict
+from jaxgoldstein.searches._base import Outcome, Request, Verdict
 from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._bundle.state import BundleState, Candidate, Segment
 from jaxgoldstein.searches._min_norm import Hull
@@ -83,7 +84,7 @@ def probe(
     gain = request.values[0] - values[0]
     descends = feasible & jnp.isfinite(gain) & (gain > reach * state.length * settings.DESCENT)
     wanted &= ~state.looks_ahead
-    verdict = first_verdict((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
+    verdict = first_code((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
     curving = take(request.values - values, index) - dot(gradient, x - z)
     shows_noise = (index == 0) & ~state.looks_ahead & jnp.isfinite(curving)
     state = state._replace(

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxgoldstein._core.arrays import (
     count,
     dot,
+    first_code,
     norm,
     positive_or_one,
     roundoff,
@@ -26,7 +27,6 @@ from jaxgoldstein.searches._base import (
     Search,
     Verdict,
     Witnesses,
-    first_verdict,
     undecided,
 )
 from jaxgoldstein.searches._paper.stationarity import (
@@ -115,7 +115,7 @@ class Custom(Search[Witnesses]):
             DESCENT_SHARE * delta * inner_eps(tolerances, lipschitz) <= -value
         )
         calls = state.calls + 1
-        otherwise = first_verdict((descends, Verdict.DESCENT), (calls >= MAX_CALLS, Verdict.STUCK))
+        otherwise = first_code((descends, Verdict.DESCENT), (calls >= MAX_CALLS, Verdict.STUCK))
         verdict = jnp.where(found == Verdict.UNDECIDED, otherwise, found)
         outcome = Outcome(verdict, step, values, state.outcome.num_evals + weights.size + 1)
         return CustomState(outcome, points, gradients, weights, samples.row, lipschitz, calls)

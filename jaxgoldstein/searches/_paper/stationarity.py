@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import dot, norm, positive_or_one
+from jaxgoldstein._core.arrays import dot, first_code, norm, positive_or_one
 from jaxgoldstein._core.problem import OBJECTIVE
-from jaxgoldstein.searches._base import Tolerances, Verdict, Witnesses, first_verdict
+from jaxgoldstein.searches._base import Tolerances, Verdict, Witnesses
 
 DEFAULT_TOLERANCE = 0.01  # for δ and ε; the work grows as 1/δε³
 
@@ -55,7 +55,7 @@ def judge(
 
     short = jnp.any(weights > 0) & (residual <= inner_eps(tolerances, lipschitz))
     qualified = (gamma0 > 0) & ~degenerate & (residual <= gamma0 * kkt_eps)
-    return first_verdict((short & qualified, Verdict.KKT), (short, Verdict.FRITZ_JOHN))
+    return first_code((short & qualified, Verdict.KKT), (short, Verdict.FRITZ_JOHN))
 
 
 def as_witnesses(

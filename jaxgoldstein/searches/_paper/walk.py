@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, dot, norm, positive_or_one, select
+from jaxgoldstein._core.arrays import count, dot, first_code, norm, positive_or_one, select
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein._jax.control import only_if, while_loop
 from jaxgoldstein.oracles._improvement import Improvement, Sample
@@ -25,7 +25,6 @@ from jaxgoldstein.searches._base import (
     Tolerances,
     Verdict,
     Witnesses,
-    first_verdict,
     undecided,
 )
 from jaxgoldstein.searches._min_norm import Hull
@@ -138,7 +137,7 @@ class PaperSearch(Search[Witnesses]):
         stuck = (walk.idle >= MAX_IDLE) & ~self.descends(walk, tolerances)
         verdict = jnp.where(
             verdict == Verdict.UNDECIDED,
-            first_verdict((steps, Verdict.DESCENT), (stuck, Verdict.STUCK)),
+            first_code((steps, Verdict.DESCENT), (stuck, Verdict.STUCK)),
             verdict,
         )
         return state._replace(outcome=Outcome(verdict, walk.step, walk.step_values, walk.num_evals))
@@ -163,7 +162,7 @@ class PaperSearch(Search[Witnesses]):
         stuck = (ended & ~(length < state.to_beat)) | jnp.all(weights > 0)
         # Until the replay ends, more witnesses may yet turn Fritz-John into KKT.
         decided = (found == Verdict.KKT) | (ended & (found != Verdict.UNDECIDED))
-        verdict = jnp.where(decided, found, first_verdict((stuck, Verdict.STUCK)))
+        verdict = jnp.where(decided, found, first_code((stuck, Verdict.STUCK)))
         verdict = jnp.where(walk.replaying & ~state.stale, verdict, Verdict.UNDECIDED)
         first = self._first_state(request, state.first_lipschitz, hull).walk
         replay = state._replace(

@@ -13,6 +13,7 @@ from jaxgoldstein._core.arrays import (
     count,
     default_tolerance,
     dot,
+    first_code,
     noise,
     norm,
     positive_or_one,
@@ -37,7 +38,6 @@ from jaxgoldstein.searches._base import (
     Request,
     Search,
     Verdict,
-    first_verdict,
     is_unfinished,
     undecided,
 )
@@ -138,7 +138,7 @@ class SlopeSearch(Search[Proof]):
         )
         # A quarter of ε is left for the rounding of whoever checks it.
         holds = complete & (proof.residual() <= 0.75 * proof.eps)
-        verdict = first_verdict((holds, Verdict.KKT), (complete | ~promising, Verdict.STUCK))
+        verdict = first_code((holds, Verdict.KKT), (complete | ~promising, Verdict.STUCK))
         outcome = state.outcome._replace(verdict=verdict, num_evals=made)
         return SlopesState(outcome, proof, found, tried)
 
