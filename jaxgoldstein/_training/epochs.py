@@ -126,8 +126,8 @@ def step(job: Job, course: Course, walk: Walk, batch: Any) -> Walk:
 
 
 @compiled
-def proposal(job: Job, means: Leaves) -> Leaves:
-    return job.model.clip(means)
+def clipped(job: Job, x: Leaves) -> Leaves:
+    return job.model.clip(x)
 
 
 @compiled

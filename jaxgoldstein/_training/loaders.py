@@ -44,9 +44,11 @@ class Loader:
     def __init__(self, source: Any, name: str) -> None:
         _check_source(source, name)
         self._source, self.name, self._first = source, name, None
+        self._columns: Form | None = None  # of the first batch, whatever its rows
         sizes, checksum = [], 0
         for batch in self._batches(0):
-            self._first = batch if self._first is None else self._first
+            if self._columns is None:
+                self._first, self._columns = batch, form_of(batch, 0, 0)
             sizes.append(len(jax.tree.leaves(batch)[0]))
             checksum += _checksum(batch)
         self._checksum: int | None = checksum  # until a second pass has been compared with it
@@ -140,7 +142,7 @@ class Loader:
         # A copy, since a loader may fill the same memory again while a step still reads it.
         batch = jax.tree.map(lambda a: a.copy() if type(a) is np.ndarray else a, as_arrays(batch))
         count_rows(batch, f"{self.name}[{number}]")
-        if self._first is not None and form_of(batch, 0, 0) != form_of(self._first, 0, 0):
+        if self._columns not in (None, form_of(batch, 0, 0)):
             first, this = (jax.tree.map(jax.typeof, a) for a in (self._first, batch))
             raise ValueError(
                 f"The batches of `{self.name}` may differ only in their number of rows, but the "

@@ -53,7 +53,8 @@ _judge_again = compiled(judge_again)
 
 
 def end_epoch(fit: Fit, run: Run) -> Run:
-    x = epochs.proposal(fit.job, run.walk.means.x)
+    mean = run.walk.means.x
+    x = mean if fit.job.model.bounds is None else epochs.clipped(fit.job, mean)
     return epochs.end_epoch(fit.job, run, x, fit.check(x, run.walk.buffers))
 
 

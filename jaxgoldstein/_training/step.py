@@ -95,7 +95,7 @@ def take_step(
             duals,
         )
     seeing = (values[1:] + bias, present[1:], learner.steps)
-    may_defer = not model.loss_reads_more(x, batch, key)
+    may_defer = duals.multipliers.size > 0 and not model.loss_reads_more(x, batch, key)
     duals, weights = advance(duals, learner.response, *seeing, num_ineq, _length(x), may_defer)
     (gradient,) = pull_back(weights)
 
