@@ -26,6 +26,7 @@ from jaxgoldstein._output.state import State
 from jaxgoldstein._output.workspace import Workspace
 
 QUICK_SECONDS = 0.02  # a solve this short leaves Ctrl-C alone, so that it can stop a loop of them
+LEAST_SECONDS = 1e-6  # a coarse clock may show none
 MAX_GROWTH = 4  # of a piece over the one before, since a few cheap evaluations may mislead
 
 
@@ -63,10 +64,16 @@ def solve_plainly(
     return finished(solver, result)
 
 
+def next_stride(done: int, taken: float, seconds: float) -> int:
+    """How much work fits into `seconds`, if so much was `done` in the time `taken`."""
+    return max(
+        int(min(done * seconds / max(taken, LEAST_SECONDS), MAX_GROWTH * done, MAX_COUNT)), 1
+    )
+
+
 class _Pace:
     """Times the pieces of one run, and sizes the next."""
 
-    LEAST_SECONDS = 1e-6
     clock = staticmethod(time.perf_counter)
 
     def __init__(self, earlier: "_Pace | None") -> None:
@@ -78,11 +85,10 @@ class _Pace:
         return not self.evals and self._last[1] < QUICK_SECONDS
 
     def next_piece(self, seconds: float) -> int:
-        evals, taken = self._last
-        return max(int(min(evals * seconds / taken, MAX_GROWTH * evals, MAX_COUNT)), 1)
+        return next_stride(*self._last, seconds)
 
     def add(self, evals: int, began: float) -> float:
-        self._last = evals, seconds = max(evals, 1), max(self.clock() - began, self.LEAST_SECONDS)
+        self._last = evals, seconds = max(evals, 1), self.clock() - began
         self.evals, self.seconds = self.evals + evals, self.seconds + seconds
         return seconds
 

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgoldstein._api.plain import Watcher, is_plain, solve_plainly
+from jaxgoldstein._api.plain import Watcher, is_plain, next_stride, solve_plainly
 from jaxgoldstein._api.solver import Solver, budget_of, first_state
 from jaxgoldstein._core.arrays import count, select
 from jaxgoldstein._core.status import Status
-from jaxgoldstein._input.options import MAX_COUNT
 from jaxgoldstein._jax.control import while_loop
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.state import State
@@ -94,8 +93,8 @@ class _SolveBar:
         self._bar.set_postfix_str(self._figures, refresh=False)
         self._bar.update(min(int(num_evals.max()), self._bar.total) - self._bar.n)
         now = time.perf_counter()
-        growth = SECONDS_BETWEEN_PAUSES / max(now - self._drawn_at, SECONDS_BETWEEN_PAUSES / 4)
-        self.stride, self._drawn_at = int(np.clip(self.stride * growth, 1, MAX_COUNT)), now
+        self.stride = next_stride(self.stride, now - self._drawn_at, SECONDS_BETWEEN_PAUSES)
+        self._drawn_at = now
 
     def finish(self, status: Any) -> None:
         codes, counts = np.unique(status, return_counts=True)

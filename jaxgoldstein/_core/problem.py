@@ -45,6 +45,8 @@ class FlatProblem:
     constant: Array | None = None  # what is plainly added to f
     known: Known | None = dataclasses.field(default=None, metadata={"static": True})
     answer: Answer | None = None  # stands for the functions, in a step on data alone
+    # `function` with its repeats, whose kinks an older certificate may list.
+    as_written: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def values(self, x: Array) -> Array:
         return self.function(self.parameters, x) if self.answer is None else self.answer.values
@@ -82,9 +84,8 @@ class FlatProblem:
 
     def outline(self) -> "FlatProblem":
         """The shapes and bounds alone. A `jit` that takes this is traced once for all functions."""
-        return dataclasses.replace(
-            self, parameters=[], function=_no_function, layout=None, known=None, answer=None
-        )
+        sizes = (self.size, self.num_ineq, self.num_eq)
+        return FlatProblem([], self.lower, self.upper, _no_function, *sizes, constant=self.constant)
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
@@ -192,6 +193,11 @@ def is_same(values: Array, others: Array, scales: Scales) -> Array:
     room = ulp**0.5 * jnp.where(sizes > 0, sizes, 1)
     room = jnp.where(jnp.isfinite(room), room, 0)
     return jnp.all(jnp.isclose(values, others, rtol=0, atol=room, equal_nan=True))
+
+
+def with_bounds(gradient: Array, forces: Array) -> Array:
+    """A Lagrangian's gradient, given the 2n bounds' multipliers. Without bounds they are empty."""
+    return gradient + forces[gradient.size :] - forces[: gradient.size] if forces.size else gradient
 
 
 def excesses(problem: FlatProblem, values: Array) -> Array:

@@ -21,6 +21,7 @@ from jaxgoldstein._input.flatten import (
 )
 from jaxgoldstein._jax.control import is_sharded_by_hand, varying_with
 from jaxgoldstein._jax.leaves import Skeleton, is_array, is_concrete, is_number, partition
+from jaxgoldstein._jax.repeats import without_repeats
 from jaxgoldstein.oracles._constant import added_constant
 
 # The hashes of skeletons that have been traced, and not yet compared with their own functions.
@@ -62,9 +63,10 @@ class Statement:
             x = varying_with(x, traced.consts)
             traced = self._trace(x)[0]
 
-        jaxpr = traced.jaxpr  # without the constants, so that `evaluate` keeps no data alive
+        # These are without the constants, so that they keep no data alive.
+        written, merged = traced.jaxpr, without_repeats(traced)
 
-        def evaluate(parameters: list[Array], x: Array) -> list[Array]:
+        def evaluate(parameters: list[Array], x: Array, jaxpr: Any = merged) -> list[Array]:
             return jax.core.eval_jaxpr(jaxpr, parameters, varying_with(x, parameters))
 
         problem = FlatProblem(
@@ -73,6 +75,7 @@ class Statement:
             upper=upper,
             constant=varying_with(added_constant(traced, x), x),
             function=lambda parameters, x: evaluate(parameters, x)[0],
+            as_written=lambda parameters, x: evaluate(parameters, x, written)[0],
             size=x.size,
             num_ineq=layouts[0].size,
             num_eq=layouts[1].size,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from jaxgoldstein._jax.primitives import FLAT
 
@@ -33,6 +33,16 @@ def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
 
 def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(*open_jaxpr(jaxpr), *inputs)
+
+
+def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The equation's outputs for these inputs."""
+    params: Any = equation.primitive.get_bind_params(equation.params)
+    # Older versions of JAX return the functions to be called apart from the parameters.
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
+        out = equation.primitive.bind(*functions, *inputs, **params)
+    return list(out) if equation.primitive.multiple_results else [out]
 
 
 def with_inputs_only(traced: Any) -> Any:

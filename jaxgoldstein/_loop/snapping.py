@@ -7,7 +7,6 @@ from jax import Array
 from jaxgoldstein._core.arrays import count, default_tolerance, noise, positive_or_one, roundoff
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.oracles._kinks.program import Program
-from jaxgoldstein.oracles._kinks.slopes import Slopes
 
 NEAR = 0.3  # of the default tolerance, in the variable's size
 
@@ -31,11 +30,8 @@ def snapped(problem: FlatProblem, program: Program | None, x: Array, sizes: Arra
 def _to_own_kinks(problem: FlatProblem, program: Program, x: Array, reach: Array) -> Array:
     """Newton's step on each z = 0 that is within reach, and has one variable in it."""
 
-    def exact(slopes: Slopes, z: Array, _: None) -> tuple[Array, Array]:
-        return slopes.value(z), z
-
     def arguments(x: Array) -> Array:
-        zs = program.run(problem, x, exact, [None] * len(program.kinks)).reports
+        zs = program.run_exactly(problem, x).reports
         pairs = zip(program.kinks, zs, strict=True)
         return jnp.concatenate([z.ravel() for kinks, z in pairs if kinks.is_direct])
 

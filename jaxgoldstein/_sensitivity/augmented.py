@@ -14,7 +14,7 @@ from jaxgoldstein.accelerators._newton import direction, model, smoothing
 from jaxgoldstein.accelerators._newton.linear import krylov, solver
 from jaxgoldstein.accelerators._newton.linear.layout import Plan
 from jaxgoldstein.accelerators._newton.linear.system import System
-from jaxgoldstein.oracles._kinks.bound import Duals
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._kinks.slopes import Slopes
 
@@ -72,7 +72,7 @@ def hessian(
         curvatures.append(direction.weighted(site, kinks, a))
     is_held = (duals.weights != 0) | (jnp.arange(problem.num_values) > problem.num_ineq)
     compliance = jnp.where(is_held, 1 / firmness, roundoff(x) ** -2) / merit.penalties
-    derivatives = model.differentiate(program, problem, x, duals)
+    derivatives = Lagrangian(program, problem, duals).differentiate(x)
     # These penalties are the ones to use, so they take no regularisation.
     return System(
         derivatives, curvatures, sizes, diagonal, tail(compliance, 1), tail(rows, 1), natural, False

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgoldstein._core.arrays import all_finite, count, norm, positive_or_one, roundoff
-from jaxgoldstein._core.problem import FlatProblem, Scales
+from jaxgoldstein._core.problem import FlatProblem, Scales, with_bounds
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._sensitivity import augmented
@@ -24,7 +24,7 @@ from jaxgoldstein._sensitivity.faults import Fault, first_fault, what_exists
 from jaxgoldstein.accelerators._newton.linear import plan_for
 from jaxgoldstein.accelerators._newton.linear.layout import Plan
 from jaxgoldstein.accelerators._newton.units import measure
-from jaxgoldstein.oracles._kinks.bound import Duals, Lagrangian, with_bounds
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._kinks.read import program_with
 from jaxgoldstein.oracles._kinks.slopes import Slopes
@@ -88,7 +88,7 @@ def push_forward(
 
     def value(data: Tangents) -> Array:
         varied = with_leaves(problem, data)
-        total = lagrangian._replace(problem=varied).weighted(x, solution.program.outer_zeros(x))[0]
+        total = lagrangian._replace(problem=varied).value(x)
         return total + jnp.sum(_bound_levels(varied, x) * forces)
 
     data = {position: jax.tree.leaves(problem)[position] for position in tangents}

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgoldstein._api.plain import next_stride
 from jaxgoldstein._core.arrays import count, noise
 from jaxgoldstein._training.epochs import Course, Walk, step
 from jaxgoldstein._training.forms import Form, count_rows, first_not_finite, form_of
@@ -21,7 +22,7 @@ from jaxgoldstein._training.rows.chunks import with_errors
 
 BATCHES_PER_CHUNK = 4  # without a reverse pass, these take about the memory of one step
 MAX_CHUNK = 8192  # rows. A longer sum may drift by more than a margin should cost.
-PIECE_SECONDS, MAX_GROWTH = 0.25, 8  # of the steps between two looks at Ctrl-C
+PIECE_SECONDS = 0.25  # of the steps between two looks at Ctrl-C
 
 
 @jax.tree_util.register_dataclass
@@ -62,8 +63,7 @@ class Table:
                 walk = _steps(job, self, order, course, walk, np.int32(done := done + taken))
                 walk.batches.block_until_ready()
                 yield walk
-                fitting = int(taken * PIECE_SECONDS / (time.perf_counter() - began))
-                length = max(min(fitting, MAX_GROWTH * length), 1)
+                length = next_stride(taken, time.perf_counter() - began, PIECE_SECONDS)
 
         if jax.process_count() > 1:  # they could not agree on a clock
             return lambda course, walk: iter([self.whole_epoch(job, course, walk)])

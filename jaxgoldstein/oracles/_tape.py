@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core, source_info_util
+from jax.extend import core
 
-from jaxgoldstein._jax.jaxprs import live_equations, open_jaxpr
+from jaxgoldstein._jax.jaxprs import apply, live_equations, open_jaxpr
 
 # Cotangents of a step's outputs -> cotangents of its inputs. None stands for zero on both sides.
 Backward = Callable[..., Sequence[Any]]
@@ -49,14 +49,7 @@ class Step(NamedTuple):
         return [value_of(a) for a in self.inputs]
 
     def bind(self, *values: Any) -> list[Any]:
-        """The primitive's outputs for these inputs."""
-        primitive = self.eqn.primitive
-        params: Any = primitive.get_bind_params(self.eqn.params)
-        # Older versions of JAX return the functions to be called apart from the parameters.
-        functions, params = params if isinstance(params, tuple) else ((), params)
-        with self.eqn.ctx.manager, source_info_util.user_context(self.eqn.source_info.traceback):
-            out = primitive.bind(*functions, *values, **params)
-        return list(out) if primitive.multiple_results else [out]
+        return apply(self.eqn, values)
 
 
 Rule = Callable[["Tape", Step], list[Any]]

@@ -11,7 +11,7 @@ from scipy import sparse
 from jaxgoldstein._input.statement import state_problem
 from jaxgoldstein.accelerators._newton.linear import cholesky, dissection, ordering, plan_for
 from jaxgoldstein.accelerators._newton.smoothing import smoothed
-from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.oracles._kinks.read import read
 from jaxgoldstein.oracles._kinks.slopes import Ball, Interval, Largest
 
 FAMILIES = [Interval(-1), Interval(0), Ball(), Largest(1), Largest(3)]
@@ -112,7 +112,7 @@ def check_factor(order, matrix):
 def plan(fun, size, ineq=None, eq=None, args=()):
     def choose(statement):
         problem, x, _ = statement.flatten()
-        found.append(plan_for(read_kinks(problem, x), problem, x))
+        found.append(plan_for(read(problem, x).program, problem, x))
 
     found = []
     jax.eval_shape(choose, state_problem(fun, np.zeros(size), args, ineq, eq, None, False))

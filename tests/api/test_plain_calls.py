@@ -98,7 +98,7 @@ def test_compiling_does_not_count_against_the_time(monkeypatch):
 def test_the_time_limit_is_met_to_within_a_piece(simulator, monkeypatch):
     """On a clock by which each evaluation takes a tenth of a second."""
     monkeypatch.setattr(plain._Pace, "clock", staticmethod(lambda: 0.1 * len(simulator.points)))
-    monkeypatch.setattr(plain._Pace, "LEAST_SECONDS", 0.1)
+    monkeypatch.setattr(plain, "LEAST_SECONDS", 0.1)
     solve(simulator.fun)
     simulator.points.clear()
     cut = solve(simulator.fun, max_seconds=1.5)

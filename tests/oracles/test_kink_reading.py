@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from jaxgoldstein._input.statement import state_problem
 from jaxgoldstein.oracles import black_box, plain_autodiff, subgradient, with_gradient
 from jaxgoldstein.oracles._kinks import bound
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
 from jaxgoldstein.oracles._kinks.read import read
 from jaxgoldstein.oracles._kinks.slopes import Interval, Largest
 
@@ -39,9 +40,9 @@ def examine(fun, x, *args, slopes=None):
     @jax.jit
     def figures(x):
         chosen = slopes or program.run(problem, x, attained, [None] * len(program.kinks)).reports
-        lagrangian = bound.Lagrangian(program, problem, bound.Duals(chosen, jnp.ones(1)))
+        lagrangian = Lagrangian(program, problem, Duals(chosen, jnp.ones(1)))
         here, product = lagrangian.read_with_curvature(x)
-        gap = lagrangian.probe_all(x, here, RADIUS).gap
+        gap = bound.probe_all(lagrangian, x, here, RADIUS).gap
         return here.values[0], here.gradient, jax.vmap(product)(jnp.eye(x.size)), gap
 
     return program, *figures(x)

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from jaxgoldstein._input.statement import state_problem
 from jaxgoldstein.oracles import plain_autodiff
-from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.oracles._kinks import read as reader
 from jaxgoldstein.oracles._kinks.slopes import Ball, Eigenvalues, Interval, Largest, SingularValues
 
 X = np.random.default_rng(0).normal(size=(3, 4))
@@ -21,7 +21,7 @@ ABS, RELU = Interval(-1), Interval(0)
 def read(function):
     statement = state_problem(lambda x: jnp.sum(function(x)), X, (), None, None, None, False)
     problem, x, _ = statement.flatten()
-    return read_kinks(problem, x), problem, x
+    return reader.read(problem, x).program, problem, x
 
 
 def symmetric(x):

@@ -8,8 +8,8 @@ from jax import lax
 from kink_checks import envelope
 
 from jaxgoldstein._input.statement import state_problem
-from jaxgoldstein.oracles._kinks import bound
-from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
+from jaxgoldstein.oracles._kinks.read import read
 
 DRAWS = 2000
 
@@ -58,10 +58,10 @@ def operands(dtype):
 def test_a_rewritten_program_equals_the_original(function, dtype):
     def rewritten(x, c):
         problem, x, _ = state_problem(function, x, (c,), None, None, None, False).flatten()
-        program = read_kinks(problem, x)
+        program = read(problem, x).program
         slopes = program.run(problem, x, attained, [None] * len(program.kinks)).reports
-        duals = bound.Duals(slopes, jnp.ones(1, x.dtype))
-        reading = bound.Lagrangian(program, problem, duals).read(x)
+        duals = Duals(slopes, jnp.ones(1, x.dtype))
+        reading = Lagrangian(program, problem, duals).read(x)
         return reading.values[0], reading.gradient
 
     def attained(slopes, z, given):
@@ -82,7 +82,7 @@ def test_a_smoothed_kink_stays_within_its_width_of_the_original(name):
 
     def smoothed(x, c):
         problem, x, _ = state_problem(function, x, (c,), None, None, None, False).flatten()
-        program = read_kinks(problem, x)
+        program = read(problem, x).program
         given = list(
             zip(program.zeros(x), [1 / width + a for a in program.outer_zeros(x)], strict=True)
         )

@@ -9,7 +9,8 @@ import jaxgoldstein as jg
 from jaxgoldstein._input.statement import state_problem
 from jaxgoldstein._loop import method
 from jaxgoldstein.oracles._kinks import bound
-from jaxgoldstein.oracles._kinks.read import read_kinks
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
+from jaxgoldstein.oracles._kinks.read import read
 
 RADIUS = 1e-4
 
@@ -17,14 +18,14 @@ RADIUS = 1e-4
 def bound_at(fun, x, slopes):
     """The bound on the shortest Goldstein subgradient, and the length of the slopes' gradient."""
     problem, x, _ = state_problem(fun, x, (), None, None, None, False).flatten()
-    program = read_kinks(problem, x, merge=False)  # so that a repeated kink can take two slopes
+    program = read(problem, x, merge=False).program  # so that a repeated kink can take two slopes
     slopes = [jnp.full(k.shape, s, float) for k, s in zip(program.kinks, slopes, strict=True)]
-    lagrangian = bound.Lagrangian(program, problem, bound.Duals(slopes, jnp.ones(1)))
+    lagrangian = Lagrangian(program, problem, Duals(slopes, jnp.ones(1)))
 
     @jax.jit
     def figures(x):
         here, product = lagrangian.read_with_curvature(x)
-        gap = lagrangian.probe_all(x, here, RADIUS).gap
+        gap = bound.probe_all(lagrangian, x, here, RADIUS).gap
         length = jnp.linalg.norm(here.gradient)
         return length + gap / RADIUS + bound.negative_curvature(product, x) * RADIUS / 2, length
 

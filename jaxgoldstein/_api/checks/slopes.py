@@ -16,7 +16,7 @@ from jaxgoldstein._core.arrays import (
     one_hot,
     roundoff,
 )
-from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.problem import FlatProblem, with_bounds
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._output.certificate import (
@@ -25,7 +25,8 @@ from jaxgoldstein._output.certificate import (
 from jaxgoldstein._output.result import Result
 from jaxgoldstein.oracles import _descent
 from jaxgoldstein.oracles._kinks import bound
-from jaxgoldstein.oracles._kinks.bound import Duals, Lagrangian, Proof
+from jaxgoldstein.oracles._kinks.bound import Proof
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
 from jaxgoldstein.oracles._kinks.read import program_with
 
 NUM_STEPS = 48  # downhill
@@ -45,11 +46,11 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | Non
     lagrangian, forces = Lagrangian(program, problem, duals), jnp.concatenate([lower, upper])
 
     here, product = lagrangian.read_with_curvature(x)
-    found = lagrangian.probe_all(x, here, kinks.radius)
+    found = bound.probe_all(lagrangian, x, here, kinks.radius)
     values = problem.values(x)
     slack = bound.slack_cost(problem, x, values, duals.weights, forces)
     length, curvature = (
-        norm(bound.with_bounds(here.gradient, forces)),
+        norm(with_bounds(here.gradient, forces)),
         bound.negative_curvature(product, x),
     )
     gap = found.gap + slack * kinks.radius / stated.delta
@@ -61,7 +62,7 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | Non
     signs = jnp.all(ineq >= 0) & jnp.all(forces >= 0)
     for ours, theirs in zip(slopes, given, strict=True):
         signs &= agree(ours, theirs, roundoff(x) ** 0.5)
-    pushes = bound.with_bounds(jnp.zeros_like(x), forces)
+    pushes = with_bounds(jnp.zeros_like(x), forces)
     tried = _try_to_refute(
         problem, _descent.Claim(x, values, duals.weights, pushes, kinks.radius, stated.eps)
     )

@@ -17,7 +17,9 @@ SWITCH = "JAXGOLDSTEIN_KERNELS"
 def with_kernels(jaxpr: Any, cuts_frames: bool) -> Any:
     """The jaxpr, with as much as possible in kernels. It must not be batched or differentiated."""
     # Between kernels, XLA runs independent callbacks at once, though they may not be thread-safe.
-    return partition(jaxpr, cuts_frames) if is_available() and not calls_python(jaxpr) else jaxpr
+    return (
+        partition(jaxpr, cuts_frames, {}) if is_available() and not calls_python(jaxpr) else jaxpr
+    )
 
 
 def is_available() -> bool:

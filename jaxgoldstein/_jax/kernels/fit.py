@@ -3,9 +3,12 @@
 XLA has no way back if a kernel holds something else, so only what is known to be safe is listed.
 """
 
+import functools
 import math
+import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,20 +33,31 @@ _EMITTABLE = frozenset(
     """.split()  # noqa: SIM905
 )
 
+_COMBINERS: dict[str, Any] = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_sum": lax.add,
+}
+
 
 class _UnfitError(Exception):
     """An operation that a kernel cannot hold."""
 
 
-def fitted(equation: Any) -> Any | None:
-    """The equation, with matrix products taken a row at a time; None if it cannot fit."""
+def fitted(equation: Any, known: dict[Any, Any]) -> Any | None:
+    """The equation, rewritten as a kernel needs; None if it cannot fit.
+
+    `known` keeps what has become of each body, since most are met many times.
+    """
     try:
-        return _fit(equation)
+        return _fit(equation, known)
     except _UnfitError:
         return None
 
 
-def _fit(equation: Any) -> Any:
+def _fit(equation: Any, known: dict[Any, Any]) -> Any:
     name, arrays = equation.primitive.name, [a.aval for a in (*equation.invars, *equation.outvars)]
     if name not in _EMITTABLE or not all(_is_plain(array.dtype) for array in arrays):
         raise _UnfitError
@@ -52,9 +66,12 @@ def _fit(equation: Any) -> Any:
         raise _UnfitError
     if name.startswith("reduce") and largest >= LIBRARY_SIZE:
         return _fit_reduction(equation, arrays[0])
+    if name in _COMBINERS and max(arrays[0].shape, default=0) > SHORT_REDUCTION:
+        call = _as_one_loop(name, equation.params["axes"], arrays[0])
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
     if name == "dot_general":
         return _fit_product(equation, *arrays[:2])
-    return with_bodies(equation, _fit_body)
+    return with_bodies(equation, functools.partial(_fit_body, known=known))
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -62,10 +79,15 @@ def _is_plain(dtype: Any) -> bool:
     return getattr(dtype, "kind", "") in ("b", "i", "u", "f") or dtype.name == "key<fry>"
 
 
-def _fit_body(jaxpr: Any) -> Any:
-    equations = [_fit(equation) for equation in jaxpr.eqns]
-    unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
-    return jaxpr if unchanged else jaxpr.replace(eqns=equations)
+def _fit_body(jaxpr: Any, known: dict[Any, Any]) -> Any:
+    if jaxpr not in known:
+        known[jaxpr] = None
+        equations = [_fit(equation, known) for equation in jaxpr.eqns]
+        unchanged = all(map(operator.is_, equations, jaxpr.eqns))
+        known[jaxpr] = jaxpr if unchanged else jaxpr.replace(eqns=equations)
+    if known[jaxpr] is None:
+        raise _UnfitError
+    return known[jaxpr]
 
 
 def _fit_reduction(equation: Any, operand: Any) -> Any:
@@ -83,6 +105,20 @@ def _fit_reduction(equation: Any, operand: Any) -> Any:
         return jnp.concatenate([equation.primitive.bind(b, **equation.params) for b in blocks])
 
     return as_equation(by_blocks, equation.invars, equation.outvars)
+
+
+@functools.lru_cache(maxsize=256)
+def _as_one_loop(name: str, axes: tuple[int, ...], operand: Any) -> Any:
+    """XLA makes three loops of a long reduction, but only one if it has two results."""
+
+    def reduction(a: Array) -> Array:
+        start = getattr(lax, name)(jnp.zeros(0, a.dtype), (0,))
+        pair = lax.reduce(
+            (a, a), (start, start), lambda *two: tuple(map(_COMBINERS[name], *two)), axes
+        )
+        return lax.max(*pair)
+
+    return jax.make_jaxpr(jax.jit(reduction))(operand).eqns[0]
 
 
 def _fit_product(equation: Any, left: Any, right: Any) -> Any:

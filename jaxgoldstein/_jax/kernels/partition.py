@@ -20,11 +20,11 @@ from jaxgoldstein._jax.kernels.rewrite import as_equation, with_bodies
 SHORTEST_KERNEL = 16  # fewer operations than this would fuse into one or two anyway
 
 
-def partition(jaxpr: Any, cuts_frames: bool) -> Any:
+def partition(jaxpr: Any, cuts_frames: bool, known: dict[Any, Any]) -> Any:
     """The same computation, in which each run of operations that fit a kernel is one."""
     last_reader = last_readers(jaxpr)
     equations, end = [], 0
-    for run, fits in _runs(jaxpr.eqns, cuts_frames):
+    for run, fits in _runs(jaxpr.eqns, cuts_frames, known):
         end += len(run)
         outputs = [v for equation in run for v in equation.outvars if last_reader.get(v, 0) >= end]
         is_kernel = fits and outputs and length(run) >= SHORTEST_KERNEL
@@ -32,12 +32,14 @@ def partition(jaxpr: Any, cuts_frames: bool) -> Any:
     return jaxpr.replace(eqns=equations)
 
 
-def _runs(equations: Sequence[Any], cuts_frames: bool) -> Iterator[tuple[list[Any], bool]]:
+def _runs(
+    equations: Sequence[Any], cuts_frames: bool, known: dict[Any, Any]
+) -> Iterator[tuple[list[Any], bool]]:
     """The equations in groups, each with whether it fits a kernel."""
-    within = functools.partial(partition, cuts_frames=cuts_frames)
+    within = functools.partial(partition, cuts_frames=cuts_frames, known=known)
     run: list[Any] = []
     for equation in equations:
-        fit = None if cuts_frames and frames_long_loops(equation) else fitted(equation)
+        fit = None if cuts_frames and frames_long_loops(equation) else fitted(equation, known)
         if fit is None:
             is_open = equation.primitive.name in ("cond", "jit", "scan", "while")
             yield run, True

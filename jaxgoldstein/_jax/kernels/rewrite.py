@@ -18,7 +18,8 @@ def with_bodies(equation: Any, rewrite: Callable[[Any], Any]) -> Any:
 
     changes = {}
     for key, value in equation.params.items():
-        old = bodies_in(value)
+        if not (old := bodies_in(value)):
+            continue
         new = tuple(replace(body) for body in old)
         if any(a is not b for a, b in zip(old, new, strict=True)):
             changes[key] = new if isinstance(value, tuple) else new[0]

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._jax import primitives
-from jaxgoldstein._training.rows.program import Operation, Program, apply, read_program
+from jaxgoldstein._jax.jaxprs import apply
+from jaxgoldstein._training.rows.program import Operation, Program, read_program
 
 _SUMS = ("reduce_sum", "dot_general", "scatter-add")
 

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgoldstein._jax.jaxprs import apply
 from jaxgoldstein._training.rows import rounding
 from jaxgoldstein._training.rows.positions import Positions
-from jaxgoldstein._training.rows.program import Operation, Program, apply
+from jaxgoldstein._training.rows.program import Operation, Program
 from jaxgoldstein._training.rows.rounding import Total
 from jaxgoldstein._training.rows.rules import fold_of, is_rowwise
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxgoldstein._jax.jaxprs import apply
 from jaxgoldstein._jax.leaves import is_concrete
-from jaxgoldstein._training.rows.program import TANGLED, Operation, Program, apply
+from jaxgoldstein._training.rows.program import TANGLED, Operation, Program
 
 
 class Positions:

@@ -11,8 +11,7 @@ import jax
 from jax.extend import core
 
 from jaxgoldstein._jax.jaxprs import open_jaxpr
-from jaxgoldstein._training.rows.repeats import constant_key, equation_key
-from jaxgoldstein.oracles._tape import Step
+from jaxgoldstein._jax.repeats import Computation, are_wired_alike, constant_key
 
 
 class Rows(NamedTuple):
@@ -65,7 +64,7 @@ def read_program(
         twin = jaxpr  # It takes one number of rows only. Then no array is known to hold them.
     sizes = (jax.tree.leaves(batch)[0].shape[0], twin_size)
     program = Program([], [], [], {}, {}, {}, sizes, jax.tree.structure(shapes))
-    twin = twin if are_twins(jaxpr, twin) else jaxpr
+    twin = twin if are_wired_alike(jaxpr, twin) else jaxpr
     pairs = zip(open_jaxpr(jaxpr)[0].invars, open_jaxpr(twin)[0].invars, strict=True)
     program.inputs.extend(_declare(program, *pair) for pair in pairs)
     program.outputs.extend(_inline(program, jaxpr, twin, program.inputs, {}))
@@ -82,29 +81,6 @@ def rows_of(atom: Any, twin: Any, sizes: tuple[int, int]) -> Rows | None:
     repeats = shape[axes[0]] // sizes[0]
     follows = (shape[axes[0]], other[axes[0]]) == (repeats * sizes[0], repeats * sizes[1])
     return Rows(axes[0], repeats) if follows else TANGLED
-
-
-def are_twins(jaxpr: Any, twin: Any) -> bool:
-    """Whether the same primitives are wired in the same way."""
-    return _wiring(open_jaxpr(jaxpr)[0]) == _wiring(open_jaxpr(twin)[0])
-
-
-def apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
-    return Step(equation, list(inputs), []).bind(*inputs)
-
-
-def _wiring(jaxpr: Any) -> list[Any]:
-    numbers: dict[Any, int] = {}
-
-    def number(atoms: Sequence[Any]) -> list[int | None]:
-        return [
-            None if isinstance(a, core.Literal) else numbers.setdefault(a, len(numbers))
-            for a in atoms
-        ]
-
-    head = [number(jaxpr.constvars), number(jaxpr.invars)]
-    body = [(eqn.primitive, number(eqn.invars), number(eqn.outvars)) for eqn in jaxpr.eqns]
-    return [head, body, number(jaxpr.outvars)]
 
 
 def _declare(program: Program, atom: Any, twin: Any) -> int:
@@ -137,9 +113,11 @@ def _inline(
         numbers[atom] = constant(atom, other, value)
     for eqn, other in zip(jaxpr.eqns, twin.eqns, strict=True):
         arriving = read(eqn.invars, other.invars)
-        if eqn.primitive.name == "jit" and are_twins(eqn.params["jaxpr"], other.params["jaxpr"]):
+        if eqn.primitive.name == "jit" and are_wired_alike(
+            eqn.params["jaxpr"], other.params["jaxpr"]
+        ):
             leaving = _inline(program, eqn.params["jaxpr"], other.params["jaxpr"], arriving, seen)
-        elif (key := (*arriving, equation_key(eqn, other))) in seen:
+        elif (key := (*arriving, Computation(eqn), Computation(other, False))) in seen:
             leaving = seen[key]
         else:
             pairs = zip(eqn.outvars, other.outvars, strict=True)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgoldstein._core.arrays import roundoff
-from jaxgoldstein._training.rows.program import Operation, apply
+from jaxgoldstein._jax.jaxprs import apply
+from jaxgoldstein._training.rows.program import Operation
 
 # XLA takes a `reduce_sum` as a tree. These may add their terms in turn, and n such terms can drift
 # by n/4 ulps, since each addition loses up to half an ulp of the sum so far.

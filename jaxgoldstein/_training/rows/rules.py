@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxgoldstein._jax import primitives
 from jaxgoldstein._jax.jaxprs import bodies, open_jaxpr
-from jaxgoldstein._training.rows.program import TANGLED, Rows, are_twins, rows_of
-from jaxgoldstein._training.rows.repeats import literals
+from jaxgoldstein._jax.repeats import are_wired_alike, literals
+from jaxgoldstein._training.rows.program import TANGLED, Rows, rows_of
 
 _ELEMENTWISE = primitives.FUNCTIONS | primitives.ARITHMETIC | primitives.PIECEWISE_LINEAR
 _ELEMENTWISE |= primitives.CASTS | primitives.COMPARISONS | primitives.LOGIC | primitives.FLAT
@@ -134,7 +134,7 @@ def _contracts_rows(equation: Any, inputs: list[Rows | None]) -> bool:
 def _is_rowwise_body(closed: Any, closed_twin: Any, sizes: tuple[int, int]) -> bool:
     """The twin is run as it stands, so nothing in it but shapes may depend on the rows' number."""
     (body, constants), (twin, _) = open_jaxpr(closed), open_jaxpr(closed_twin)
-    if constants or not are_twins(body, twin) or literals(body) != literals(twin):
+    if constants or not are_wired_alike(body, twin) or literals(body) != literals(twin):
         return False
     for equation, other in zip(body.eqns, twin.eqns, strict=True):
         inputs, outputs = _rows(equation, other, sizes)

@@ -5,12 +5,12 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count, dot
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators import _barrier
 from jaxgoldstein.accelerators._barrier_bfgs import equalities, settings, wolfe
 from jaxgoldstein.accelerators._barrier_bfgs.merit import (
     Merit,
     merit_terms,
     root_curvatures,
-    slack_rates,
     slacks,
 )
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
@@ -39,7 +39,9 @@ def open_line(problem: FlatProblem, state: BarrierState, after_null_step: Array)
             problem, state, model, step, rates, decrement
         )
 
-    room = _to_boundary(merit, slack, slack_rates(problem, step, rates))
+    moves = _barrier.slack_rates(problem, -problem.ineq_of(rates), step)
+    is_barred = (slack > 0) & (merit.penalties == 0)
+    room = _barrier.to_boundary(slack, moves, is_barred, settings.TO_BOUNDARY)
     # An inequality's linearisation is a guess, but a bound's is exact.
     limit = jnp.minimum(jnp.min(room[problem.num_ineq :], initial=jnp.inf), longest)
     is_new_merit = jnp.isinf(state.progress.best_merit)
@@ -66,9 +68,3 @@ def _with_known_curvature(
     rows = (in_values[:, None] * jacobian)[1:] if knows_rows(problem, state) else jacobian[:0]
     diagonal = jnp.hypot(own[m : m + n], own[m + n :]) if problem.bounded else None
     return state._replace(metric=state.metric.with_known(rows, diagonal)), in_values
-
-
-def _to_boundary(merit: Merit, slack: Array, rates: Array) -> Array:
-    """The length that the fraction-to-the-boundary rule allows each slack."""
-    blocks = (rates < 0) & (slack > 0) & (merit.penalties == 0)
-    return jnp.where(blocks, settings.TO_BOUNDARY * slack / -rates, jnp.inf)

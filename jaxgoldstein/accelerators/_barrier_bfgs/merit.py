@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein.accelerators._barrier_bfgs import settings
+from jaxgoldstein._core.arrays import tail
+from jaxgoldstein._core.problem import FlatProblem, with_bounds
 
 
 class Merit(NamedTuple):
@@ -54,12 +54,6 @@ def slacks(problem: FlatProblem, x: Array, values: Array) -> Array:
     return -jnp.concatenate([problem.ineq_of(values), problem.bound_values(x)])
 
 
-def slack_rates(problem: FlatProblem, direction: Array, value_rates: Array) -> Array:
-    """How fast the slacks change along a direction, given how fast the values do."""
-    bounds = [direction, -direction] if problem.bounded else []
-    return jnp.concatenate([-problem.ineq_of(value_rates), *bounds])
-
-
 def barred(merit: Merit, slack: Array) -> Array:
     """Which slacks the barrier acts on."""
     return (slack < merit.reach) & (merit.reach > 0) & (merit.penalties == 0)
@@ -84,14 +78,12 @@ def merit_terms(problem: FlatProblem, merit: Merit, x: Array, values: Array) -> 
     defined = jnp.all((slack >= 0) | (soft & ~jnp.isnan(slack))) & jnp.isfinite(value)
     # A weak penalty may be unbounded below, so the domain ends at the funnel.
     defined &= merit.restoring | jnp.all(jnp.abs(jnp.concatenate([c, shortfall])) < merit.funnel)
-    m, n = problem.num_ineq, problem.size
+    m = problem.num_ineq
     objective = jnp.where(merit.restoring, 0, jnp.ones(1, x.dtype))
     weights = jnp.concatenate(
         [objective, multipliers[:m], merit.nu + merit.rho * c / merit.eq_units]
     )
-    bound_gradient = (
-        multipliers[m + n :] - multipliers[m : m + n] if problem.bounded else jnp.zeros_like(x)
-    )
+    bound_gradient = with_bounds(jnp.zeros_like(x), tail(multipliers, m))
     return Terms(jnp.where(defined, value, jnp.inf), weights, bound_gradient)
 
 
@@ -104,10 +96,3 @@ def root_curvatures(merit: Merit, slack: Array, duals: Array) -> Array:
     is_violated = (merit.penalties > 0) & (slack < merit.margin * merit.reach) & (merit.reach > 0)
     barrier = jnp.where(barred(merit, slack), jnp.sqrt(duals) / jnp.sqrt(slack), 0)
     return jnp.where(is_violated, jnp.sqrt(merit.penalties) / merit.reach, barrier)
-
-
-def next_duals(mu: Array, duals: Array, slack: Array, rate: Array, new_slack: Array) -> Array:
-    """Newton's step on dual·slack = μ, kept within a factor of that equation."""
-    central, factor = mu / new_slack, settings.CENTRALITY
-    duals = jnp.clip((mu - duals * rate) / slack, central / factor, central * factor)
-    return jnp.where(jnp.isfinite(duals) & (new_slack > 0) & (slack > 0), duals, 0)

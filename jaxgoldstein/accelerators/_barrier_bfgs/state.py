@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import all_finite, count, dot
 from jaxgoldstein._core.problem import FlatProblem, Scales, excesses
+from jaxgoldstein.accelerators import _barrier
 from jaxgoldstein.accelerators._barrier_bfgs import settings
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited
@@ -47,11 +48,7 @@ class Line(NamedTuple):
         """It is finite, and strictly inside the bounds."""
         x = base + length * (self.step + length * self.correction)
         x = jnp.where(all_finite(x), x, base)
-        if not problem.bounded:
-            return x
-        (lower, upper), most = problem.box(x), settings.CURVED_TO_BOUNDARY
-        x = jnp.clip(x, base - most * (base - lower), base + most * (upper - base))
-        return jnp.where((x > lower) & (x < upper), x, base)
+        return _barrier.inside_bounds(problem, base, x, settings.CURVED_TO_BOUNDARY)
 
 
 class Progress(NamedTuple):

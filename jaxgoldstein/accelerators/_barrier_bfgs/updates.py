@@ -5,13 +5,12 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count, dot, positive_or_one, select
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators import _barrier
 from jaxgoldstein.accelerators._barrier_bfgs import settings
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.merit import (
     barred,
     has_levels,
-    next_duals,
-    slack_rates,
     slacks,
 )
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
@@ -54,8 +53,10 @@ def _step_multipliers(problem: FlatProblem, state: BarrierState, trial: Trial) -
     line, merit, duals = state.line, state.merit, state.duals
     if duals.size:
         before, after = (slacks(problem, *point[:2]) for point in (state.base, trial.point))
-        rates = slack_rates(problem, line.step, line.value_rates)
-        duals = next_duals(merit.mu, duals, before, rates, after)
+        rates = _barrier.slack_rates(problem, -problem.ineq_of(line.value_rates), line.step)
+        duals = _barrier.next_duals(merit.mu, duals, before, rates)
+        duals = _barrier.near_centre(duals, merit.mu, after, *settings.CENTRALITY)
+        duals = jnp.where(jnp.isfinite(duals) & (after > 0) & (before > 0), duals, 0)
     if linearises(problem, state):
         merit = merit._replace(
             nu=merit.nu - (1 - jnp.minimum(state.bracket.length, 1)) * line.nu_step

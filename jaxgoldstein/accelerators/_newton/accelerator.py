@@ -41,7 +41,8 @@ from jaxgoldstein.accelerators._newton.state import (
     Units,
     first_progress,
 )
-from jaxgoldstein.oracles._kinks.bound import Duals, Hint
+from jaxgoldstein.oracles._kinks.bound import Hint
+from jaxgoldstein.oracles._kinks.lagrangian import Duals
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._linearize import Linearization
 

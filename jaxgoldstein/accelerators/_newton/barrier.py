@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import positive_or_one, roundoff, tail
 from jaxgoldstein._core.problem import FlatProblem, closeness
+from jaxgoldstein.accelerators import _barrier
 from jaxgoldstein.accelerators._newton import settings
 from jaxgoldstein.accelerators._newton.state import TRIAL, NewtonState, Point
 from jaxgoldstein.oracles._kinks.program import Program
@@ -49,14 +50,6 @@ def with_duals(problem: FlatProblem, point: Point, pairs: Pairs, duals: Array) -
     weights = jnp.concatenate([weights[:1], ineq, problem.eq_of(weights)])
     bound_duals = jnp.where(tail(pairs.is_live, m), tail(duals, m), 0)
     return point._replace(duals=point.duals._replace(weights=weights), bound_duals=bound_duals)
-
-
-def near_centre(pairs: Pairs, weights: Array, mu: Array) -> Array:
-    """Wächter and Biegler's (16): keep each multiplier × slack within a factor of its weight."""
-    centre = jnp.maximum(weights, settings.LEAST_CENTRALITY * mu) / pairs.slacks
-    return jnp.clip(
-        pairs.duals, settings.LEAST_CENTRALITY * centre, settings.MOST_CENTRALITY * centre
-    )
 
 
 def levels_of(problem: FlatProblem, state: NewtonState, values: Array) -> Array:
@@ -127,5 +120,5 @@ def centred(problem: FlatProblem, state: NewtonState, values: Array, depth: Arra
     least = jnp.minimum(depth * rows, mu / problem.ineq_of(point.duals.weights))
     point = point._replace(slacks=jnp.maximum(jnp.abs(levels), least))
     pairs = pairs_of(problem, state, point)
-    duals = jnp.clip(pairs.duals, mu / pairs.slacks, settings.MOST_CENTRALITY * mu / pairs.slacks)
+    duals = _barrier.near_centre(pairs.duals, mu, pairs.slacks, 1, settings.CENTRALITY[1])
     return with_duals(problem, point, pairs, duals)

@@ -5,8 +5,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgoldstein._core.arrays import count, dot, norm, select, tail
-from jaxgoldstein._core.problem import FlatProblem, closeness
-from jaxgoldstein.accelerators._newton import barrier, interior, kinks, model, restoration, settings
+from jaxgoldstein._core.problem import FlatProblem, closeness, with_bounds
+from jaxgoldstein.accelerators import _barrier
+from jaxgoldstein.accelerators._newton import barrier, interior, kinks, restoration, settings
 from jaxgoldstein.accelerators._newton.linear import solver
 from jaxgoldstein.accelerators._newton.linear.krylov import Accuracy
 from jaxgoldstein.accelerators._newton.linear.layout import Plan
@@ -15,7 +16,7 @@ from jaxgoldstein.accelerators._newton.model import Reading
 from jaxgoldstein.accelerators._newton.review import Standing
 from jaxgoldstein.accelerators._newton.smoothing import Smoothed
 from jaxgoldstein.accelerators._newton.state import Barrier, NewtonState, Point
-from jaxgoldstein.oracles._kinks.bound import Duals, with_bounds
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
 from jaxgoldstein.oracles._kinks.program import Kinks, Program
 
 
@@ -33,7 +34,7 @@ def newton_step(
     state, smooth = _with_barrier(program, problem, state, reading, values, standing)
     pairs, weights = barrier.pairs_of(problem, state, point), state.barrier.weights
     duals = point.duals._replace(slopes=[own.slope for own in smooth])
-    derivatives = model.differentiate(program, problem, point.x, duals)
+    derivatives = Lagrangian(program, problem, duals).differentiate(point.x)
 
     # The bounds' multipliers, the kinks' slopes and the slacks are eliminated.
     gradient = with_bounds(derivatives.gradient, tail(weights / pairs.slacks, m))
@@ -54,7 +55,9 @@ def newton_step(
     (dx, dy, rates), effort = solver.solve(plan, system, right, accuracy, state.effort)
 
     moves = _slack_steps(problem, pairs, weights, sizes * dx, dy)
-    bound_duals = tail((weights - pairs.duals * moves) / pairs.slacks - pairs.duals, m)
+    bound_duals = tail(
+        _barrier.next_duals(weights, pairs.duals, pairs.slacks, moves) - pairs.duals, m
+    )
     parts = zip(program.kinks, smooth, rates.kinks, point.duals.slopes, strict=True)
     slopes = [own.slope + site.apply(_call, own.curvature, dz) - s for site, own, dz, s in parts]
     step = Point(sizes * dx, moves[:m], Duals(slopes, jnp.append(0 * dx[0], dy)), bound_duals)
@@ -88,7 +91,7 @@ def _with_barrier(
     sites = kinks.prepared(program, problem, state, reading, values[0])
     blurs = jnp.zeros_like(state.point.slacks)
     if sites and problem.num_ineq:
-        raised = model.raised_values(program, problem, state.point.x, [s.blur for s in sites])
+        raised = program.run_exactly(problem, state.point.x, [s.blur for s in sites]).values
         blurs = jnp.abs(problem.ineq_of(raised - values))
         blurs = jnp.where(jnp.isfinite(blurs), blurs, 0)
     own = Barrier(
@@ -120,8 +123,7 @@ def _slack_steps(
     """An inequality's is from multiplier × slack = weight, which is exact even for a tiny slack."""
     m = problem.num_ineq
     moves = (weights[:m] - pairs.slacks[:m] * dy[:m]) / pairs.duals[:m] - pairs.slacks[:m]
-    moves = jnp.concatenate([moves, dx, -dx]) if problem.bounded else moves
-    return jnp.where(pairs.is_live, moves, 0)
+    return jnp.where(pairs.is_live, _barrier.slack_rates(problem, moves, dx), 0)
 
 
 def _accuracy(

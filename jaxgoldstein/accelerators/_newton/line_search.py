@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count, dot, norm, positive_or_one, roundoff, tail
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators import _barrier
 from jaxgoldstein.accelerators._newton import barrier, model, restoration, settings
 from jaxgoldstein.accelerators._newton.linear.solver import Effort
 from jaxgoldstein.accelerators._newton.smoothing import is_spectral
 from jaxgoldstein.accelerators._newton.state import SAME_POINT, TRIAL, Line, NewtonState, Point
-from jaxgoldstein.oracles._kinks.bound import Duals
+from jaxgoldstein.oracles._kinks.lagrangian import Duals
 from jaxgoldstein.oracles._kinks.program import Program
 
 
@@ -120,11 +121,7 @@ def backtrack(problem: FlatProblem, state: NewtonState) -> NewtonState:
 def _proposing(problem: FlatProblem, state: NewtonState, purpose: Array) -> NewtonState:
     base = state.point.x
     x = base + state.line.length * state.line.step.x
-    if problem.bounded:
-        lower, upper = problem.box(x)
-        most = 1 - _kept(state.line)
-        x = jnp.clip(x, base - most * (base - lower), base + most * (upper - base))
-        x = jnp.where((x > lower) & (x < upper), x, base)  # it may round onto a bound
+    x = _barrier.inside_bounds(problem, base, x, 1 - _kept(state.line))
     return state._replace(proposal=state.proposal._replace(x=x), purpose=purpose)
 
 
@@ -138,9 +135,9 @@ def _kept(line: Line) -> Array:
 def _to_boundary(problem: FlatProblem, state: NewtonState, step: Point) -> Array:
     """The length that the fraction-to-the-boundary rule allows."""
     pairs = barrier.pairs_of(problem, state, state.point)
-    moves = jnp.concatenate([step.slacks, step.x, -step.x]) if problem.bounded else step.slacks
-    nearing = jnp.max(-moves / pairs.slacks, where=pairs.is_live, initial=0)
-    return settings.TO_BOUNDARY / jnp.abs(nearing)
+    rates = _barrier.slack_rates(problem, step.slacks, step.x)
+    lengths = _barrier.to_boundary(pairs.slacks, rates, pairs.is_live, settings.TO_BOUNDARY)
+    return jnp.min(lengths, initial=jnp.inf)
 
 
 def _multipliers(state: NewtonState) -> Array:
@@ -174,7 +171,8 @@ def _with_duals(program: Program, problem: FlatProblem, state: NewtonState, poin
         duals=Duals(slopes, weights), bound_duals=point.bound_duals + step.bound_duals
     )
     pairs = barrier.pairs_of(problem, state, point)
-    duals = barrier.near_centre(pairs, state.barrier.weights, state.progress.mu)
+    mus = jnp.maximum(state.barrier.weights, settings.CENTRALITY[0] * state.progress.mu)
+    duals = _barrier.near_centre(pairs.duals, mus, pairs.slacks, *settings.CENTRALITY)
     return barrier.with_duals(problem, point, pairs, duals)
 
 

@@ -13,11 +13,10 @@ from jaxgoldstein._core.arrays import (
     select,
     tail,
 )
-from jaxgoldstein._core.problem import FlatProblem, loose_tolerances, violation
+from jaxgoldstein._core.problem import FlatProblem, loose_tolerances, violation, with_bounds
 from jaxgoldstein.accelerators._newton import barrier, kinks, restoration, settings
 from jaxgoldstein.accelerators._newton.model import Reading
 from jaxgoldstein.accelerators._newton.state import TRIAL, NewtonState
-from jaxgoldstein.oracles._kinks.bound import with_bounds
 from jaxgoldstein.oracles._kinks.program import Program
 
 

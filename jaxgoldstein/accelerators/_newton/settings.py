@@ -25,8 +25,7 @@ EXTRA_ACCURACY = 1e-3  # of the gap that a certificate allows. Each digit costs 
 BALANCE = 1e-2  # the most that the gradient may be of the forces that it is the balance of
 
 # Slacks and their multipliers
-LEAST_CENTRALITY = 0.1  # multiplier × slack stays within these multiples of μ (WB's κ_Σ)
-MOST_CENTRALITY = 1e4
+CENTRALITY = (0.1, 1e4)  # multiplier × slack stays within these multiples of μ (WB's κ_Σ)
 BARRIER_REACH = 10.0  # in a slack's sizes: where its barrier has faded out
 FAR = 1e6  # in its sizes: a slack beyond this is as good as infinite
 SPREAD = 1e3  # a variable so many times the typical one may be running away

@@ -9,7 +9,7 @@ from jaxgoldstein._core.arrays import count
 from jaxgoldstein.accelerators._base import Proposal
 from jaxgoldstein.accelerators._newton import settings
 from jaxgoldstein.accelerators._newton.linear.solver import Effort
-from jaxgoldstein.oracles._kinks.bound import Duals
+from jaxgoldstein.oracles._kinks.lagrangian import Duals
 
 # What the next evaluation is for.
 COLD_START, WARM_START, SAME_POINT, TRIAL = range(4)

@@ -10,7 +10,6 @@ from jaxgoldstein._core.arrays import count, noise, positive_or_one
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._jax.control import varying_with, while_loop
 from jaxgoldstein.oracles._kinks.program import Program
-from jaxgoldstein.oracles._kinks.slopes import Slopes
 
 NUM_SAMPLES = 8
 SCATTER = 2.5  # so few samples cannot tell apart sizes that are within this factor
@@ -28,13 +27,7 @@ class Moves(NamedTuple):
 def measure(
     program: Program, problem: FlatProblem, x: Array, sizes: Array, origin: Array, seed: Array
 ) -> Moves:
-    def exact(slopes: Slopes, z: Array, _: None) -> tuple[Array, Array]:
-        return slopes.value(z), z
-
-    def outputs(x: Array) -> tuple[Array, list[Array]]:
-        return program.run(problem, x, exact, [None] * len(program.kinks))[:2]
-
-    change = jax.linearize(outputs, x)[1]
+    change = jax.linearize(lambda x: program.run_exactly(problem, x)[:2], x)[1]
 
     def add(index: Array, sums: Any) -> Any:
         """Sample 0 is along x itself. Any after the usual ones are along the origin."""

@@ -13,25 +13,18 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgoldstein._core.arrays import count, dot, noise, norm, positive_or_one, roundoff
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._jax.control import varying_with
-from jaxgoldstein.oracles._kinks.program import Pass, Program
-from jaxgoldstein.oracles._kinks.slopes import Slopes
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian, Reading
 
 # A probe moves every variable by about REACH radii, either way in turn. It falls short of a given
 # plane in the ball about once in 12 times, so all of them do about once in 10⁹.
 NUM_PROBES, REACH = 16, 10
 LANCZOS_STEPS = 24
-
-
-class Duals(NamedTuple):
-    slopes: list[Array]  # for each of the program's `kinks`
-    weights: Array  # (num_values,) 1, then λ >= 0, then ν
 
 
 class Hint(NamedTuple):
@@ -43,16 +36,6 @@ class Hint(NamedTuple):
     value: Array  # of f, there
     start: Array  # (n,) where the accelerator began
     balance: Array  # the most ‖extent·ζ‖ that is small beside the forces that cancel in it
-
-
-class Reading(NamedTuple):
-    """The program at one point."""
-
-    values: Array  # (num_values,)
-    gradient: Array  # (n,) ζ, without the bounds' terms
-    cotangents: list[Array]  # a
-    excesses: list[Array]  # e
-    guards: list[Array]
 
 
 class Probed(NamedTuple):
@@ -80,67 +63,38 @@ class Proof(NamedTuple):
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
-class Lagrangian(NamedTuple):
-    program: Program
-    problem: FlatProblem
-    duals: Duals
+def unprobed(lagrangian: Lagrangian, here: Reading) -> Probed:
+    return Probed(_payment(lagrangian, here, here), jnp.zeros_like(here.values))
 
-    def weighted(self, x: Array, offsets: list[Array]) -> tuple[Array, Pass]:
-        """L without the bounds' terms, with these added to the kinks' values."""
-        given = list(zip(self.duals.slopes, offsets, strict=True))
-        run = self.program.run(self.problem, x, _with_slopes, given)
-        # A constraint without a multiplier may be infinite.
-        return jnp.sum(jnp.where(self.duals.weights != 0, self.duals.weights * run.values, 0)), run
 
-    def is_clear(self) -> Array:
-        """Whether every kink takes the slope of a smooth piece."""
-        is_clear = jnp.ones((), bool)
-        for kinks, s in zip(self.program.kinks, self.duals.slopes, strict=True):
-            is_clear &= jnp.all(kinks.apply(kinks.slopes.is_exact, s))
-        return is_clear
+def probe(
+    lagrangian: Lagrangian, x: Array, here: Reading, radius: Array, index: Array, found: Probed
+) -> Probed:
+    """Take in the probe of this index."""
+    problem = lagrangian.problem
+    # Entries that are uniform on (−1, 1) have a variance of 1/3.
+    step = 3**0.5 * REACH * radius * noise(x, 101 + index // 2) * jnp.where(index % 2, -1, 1)
+    if problem.bounded:
+        lower, upper = problem.box(x)
+        step = jnp.clip(step, 0.999 * (lower - x), 0.999 * (upper - x))
+    there = lagrangian.read(problem.clip(x + step))
+    steady = jnp.ones((), bool)
+    for site, old, new in zip(lagrangian.program.guards, here.guards, there.guards, strict=True):
+        steady &= jnp.all(new == old if site.is_choice else abs(new - old) <= abs(old) / 2)
+    gap = jnp.where(steady, _payment(lagrangian, here, there), jnp.inf)
+    steepness = jnp.abs(there.values - here.values) / (REACH * radius)
+    return Probed(jnp.maximum(found.gap, gap), jnp.fmax(found.steepness, steepness))
 
-    def read(self, x: Array) -> Reading:
-        derive = jax.grad(self.weighted, (0, 1), has_aux=True)
-        (gradient, cotangents), (values, excesses, guards) = derive(x, self.program.outer_zeros(x))
-        return Reading(values, gradient, cotangents, excesses, guards)
 
-    def read_with_curvature(self, x: Array) -> tuple[Reading, Callable[[Array], Array]]:
-        """Also return the product with the Hessian in x."""
-
-        def gradient(x: Array) -> tuple[Array, Reading]:
-            reading = self.read(x)
-            return reading.gradient, reading
-
-        _, product, here = jax.linearize(gradient, x, has_aux=True)
-        return here, product
-
-    def probe(self, x: Array, here: Reading, radius: Array, index: Array, found: Probed) -> Probed:
-        """Take in the probe of this index."""
-        # Entries that are uniform on (−1, 1) have a variance of 1/3.
-        step = 3**0.5 * REACH * radius * noise(x, 101 + index // 2) * jnp.where(index % 2, -1, 1)
-        if self.problem.bounded:
-            lower, upper = self.problem.box(x)
-            step = jnp.clip(step, 0.999 * (lower - x), 0.999 * (upper - x))
-        there = self.read(self.problem.clip(x + step))
-        steady = jnp.ones((), bool)
-        for site, old, new in zip(self.program.guards, here.guards, there.guards, strict=True):
-            steady &= jnp.all(new == old if site.is_choice else abs(new - old) <= abs(old) / 2)
-        gap = jnp.where(steady, _payment(here, there), jnp.inf)
-        steepness = jnp.abs(there.values - here.values) / (REACH * radius)
-        return Probed(jnp.maximum(found.gap, gap), jnp.fmax(found.steepness, steepness))
-
-    def probe_all(self, x: Array, here: Reading, radius: Array) -> Probed:
-        probe = functools.partial(self.probe, x, here, radius)
-        return lax.fori_loop(count(0), count(NUM_PROBES), probe, varying_with(unprobed(here), x))
+def probe_all(lagrangian: Lagrangian, x: Array, here: Reading, radius: Array) -> Probed:
+    take_in = functools.partial(probe, lagrangian, x, here, radius)
+    first = varying_with(unprobed(lagrangian, here), x)
+    return lax.fori_loop(count(0), count(NUM_PROBES), take_in, first)
 
 
 def least_radius(x: Array) -> Array:
     """In a smaller ball, rounding would leave some variable of the probes where it is."""
     return roundoff(x) * jnp.max(jnp.abs(x))
-
-
-def unprobed(here: Reading) -> Probed:
-    return Probed(_payment(here, here), jnp.zeros_like(here.values))
 
 
 def slack_cost(
@@ -152,11 +106,6 @@ def slack_cost(
         multipliers = jnp.concatenate([multipliers, forces])
         levels = jnp.concatenate([levels, problem.bound_values(x)])
     return jnp.sum(jnp.where(multipliers != 0, multipliers * jnp.abs(levels), 0))
-
-
-def with_bounds(gradient: Array, forces: Array) -> Array:
-    """ζ. Without bounds, `forces` is empty."""
-    return gradient + forces[gradient.size :] - forces[: gradient.size] if forces.size else gradient
 
 
 def negative_curvature(product: Callable[[Array], Array], x: Array) -> Array:
@@ -180,14 +129,9 @@ def negative_curvature(product: Callable[[Array], Array], x: Array) -> Array:
     return jnp.where(is_finite, 2 * jnp.maximum(-least, 0), jnp.inf)
 
 
-def _with_slopes(slopes: Slopes, z: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The kinks' true values, with the given slopes as their derivative. It reports the excess."""
-    (s, offset), fixed = given, lax.stop_gradient(z)
-    return slopes.value(fixed) + slopes.total(s * (z - fixed)) + offset, slopes.excess(fixed, s)
-
-
-def _payment(here: Reading, there: Reading) -> Array:
+def _payment(lagrangian: Lagrangian, here: Reading, there: Reading) -> Array:
     total = jnp.zeros_like(here.values[0])
-    for a, at_x, at_probe in zip(there.cotangents, here.excesses, there.excesses, strict=True):
+    excesses = map(lagrangian.excesses, (here, there))
+    for a, at_x, at_probe in zip(there.cotangents, *excesses, strict=True):
         total += jnp.sum(jnp.where(a == 0, 0, jnp.where(a > 0, a * at_x, -a * at_probe)))
     return jnp.where(jnp.isnan(total), jnp.inf, total)

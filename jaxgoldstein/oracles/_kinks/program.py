@@ -77,6 +77,14 @@ class Program:
         guards = [visit.reports[site.name] for site in self.guards]
         return Pass(values, [visit.reports[name] for name in names], guards)
 
+    def run_exactly(self, problem: FlatProblem, x: Array, rises: Sequence[Any] = ()) -> Pass:
+        """With the kinks' own values and derivatives, and any `rises` added. It reports every z."""
+
+        def stand_in(slopes: Slopes, z: Array, rise: Array | None) -> tuple[Array, Array]:
+            return slopes.value(z) if rise is None else slopes.value(z) + rise, z
+
+        return self.run(problem, x, stand_in, rises or [None] * len(self.kinks))
+
     def site_of(self, equation: Any) -> Site | None:
         is_call = equation.primitive.name == "jit"
         return self._sites.get(equation.params["name"]) if is_call else None

@@ -60,7 +60,9 @@ def read(problem: FlatProblem, x: Array, *, merge: bool = True) -> Read:
     −g(x) <= 0, one copy of it is concave and must be paid for, even if their sum is convex.
     Without it the kinks are those that the first two releases read, whose certificates users keep.
     """
-    traced = jax.make_jaxpr(problem.function)(problem.parameters, x)
+    traced = jax.make_jaxpr(problem.function if merge else problem.as_written)(
+        problem.parameters, x
+    )
     sites: list[Site] = []
     needed: set[Site] = set()
 
@@ -78,13 +80,12 @@ def read(problem: FlatProblem, x: Array, *, merge: bool = True) -> Read:
     return Read(None if is_fatal else Program(jaxpr, sites), list(missed))
 
 
-def read_kinks(problem: FlatProblem, x: Array, *, merge: bool = True) -> Program | None:
-    return read(problem, x, merge=merge).program
-
-
 def program_with(num_slopes: int, problem: FlatProblem, x: Array) -> Program | None:
     """The program to which a certificate with so many slopes can belong, if there is one."""
-    programs = (read_kinks(problem, x, merge=merge) for merge in (True, False))
+    # Before loops were merged, kinks outside them were.
+    with_repeats = dataclasses.replace(problem, function=problem.as_written)
+    readings = ((problem, True), (problem, False), (with_repeats, True))
+    programs = (read(each, x, merge=merge).program for each, merge in readings)
     return next((p for p in programs if p is not None and p.num_slopes == num_slopes), None)
 
 

@@ -56,16 +56,22 @@ def _transposed(pullback: Callable[..., Any], like: list[Any], tangents: list[An
             push = jax.make_jaxpr(lambda ts: jax.vjp(pull, zeros)[1](list(ts))[0])(tangents[0])
             return [evaluate(push, *ts) for ts in tangents]
 
-    def entry(i: int, j: jax.Array) -> list[Any]:
-        one_hot = zeros[i] + (jnp.arange(zeros[i].size) == j).reshape(zeros[i].shape)
-        row = pull([*zeros[:i], one_hot, *zeros[i + 1 :]])
+    # One output's entry at a time, in one loop, since each would compile the adjoint anew.
+    starts = np.cumsum([0, *(a.size for a in like)]).tolist()
+
+    def entry(j: jax.Array) -> list[Any]:
+        places = (
+            start + jnp.arange(a.size).reshape(a.shape)
+            for start, a in zip(starts, like, strict=False)
+        )
+        row = pull([zero + (place == j) for zero, place in zip(zeros, places, strict=True)])
         return [sum(jnp.sum(times(t, r)) for t, r in zip(ts, row, strict=True)) for ts in tangents]
 
-    columns = [lax.map(functools.partial(entry, i), jnp.arange(a.size)) for i, a in enumerate(like)]
-    return [
-        [c[k].reshape(a.shape).astype(a.dtype) for c, a in zip(columns, like, strict=True)]
-        for k in range(len(tangents))
-    ]
+    def shaped(rates: jax.Array) -> list[Any]:
+        parts = zip(jnp.split(rates, starts[1:-1]), like, strict=True)
+        return [part.reshape(a.shape).astype(a.dtype) for part, a in parts]
+
+    return list(map(shaped, lax.map(entry, jnp.arange(starts[-1]))))
 
 
 def _unless_idle(results: Sequence[Any], weights: Sequence[Any]) -> list[Any]:

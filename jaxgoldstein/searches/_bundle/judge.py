@@ -13,7 +13,7 @@ from jaxgoldstein._core.arrays import (
     roundoff,
     select,
 )
-from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
+from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem, with_bounds
 from jaxgoldstein.searches._base import (
     Request,
     Verdict,
@@ -39,7 +39,7 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
     if holds_bounds(problem):
         forces = bound_forces(ball, zeta)
         gap -= jnp.sum(jnp.where(forces > 0, forces * problem.bound_values(request.x), 0))
-        zeta += forces[problem.size :] - forces[: problem.size]
+        zeta = with_bounds(zeta, forces)
     lengths = norm(jnp.stack([zeta, ball.shape * zeta]))
     unseen = lengths[1] * jnp.max(request.scales.extent(request.x))
     allowed = _allowance(problem, request, state, weights / positive_or_one(gamma0))

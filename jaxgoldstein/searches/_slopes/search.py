@@ -20,18 +20,12 @@ from jaxgoldstein._core.arrays import (
     roundoff,
     select,
 )
-from jaxgoldstein._core.problem import FlatProblem, is_same, loose_tolerances
+from jaxgoldstein._core.problem import FlatProblem, is_same, loose_tolerances, with_bounds
 from jaxgoldstein._jax.control import only_if, while_loop
 from jaxgoldstein.oracles import _descent
 from jaxgoldstein.oracles._kinks import bound
-from jaxgoldstein.oracles._kinks.bound import (
-    NUM_PROBES,
-    Duals,
-    Lagrangian,
-    Probed,
-    Proof,
-    Reading,
-)
+from jaxgoldstein.oracles._kinks.bound import NUM_PROBES, Probed, Proof
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian, Reading
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.searches._base import (
     Outcome,
@@ -99,14 +93,14 @@ class SlopeSearch(Search[Proof]):
         proof, promising = _first_look(lagrangian, request, here, product)
         promising &= is_same(here.values, request.values, request.scales)
         promising &= ~has_run_away(problem, request.scales, request.hint.start, x)
-        forces = bound.with_bounds(jnp.zeros_like(x), proof.forces)
+        forces = with_bounds(jnp.zeros_like(x), proof.forces)
         claim = _descent.Claim(
             x, request.values, proof.duals.weights, forces, proof.radius, proof.eps
         )
 
         def probe(carry: tuple[Array, Probed]) -> tuple[Array, Probed]:
             made, found = carry
-            return made + 1, lagrangian.probe(x, here, proof.radius, made - 1, found)
+            return made + 1, bound.probe(lagrangian, x, here, proof.radius, made - 1, found)
 
         def attempt(carry: tuple[Array, _descent.Attempts]) -> tuple[Array, _descent.Attempts]:
             made, tried = carry
@@ -116,7 +110,7 @@ class SlopeSearch(Search[Proof]):
         made, found, tried = select(
             state.outcome.num_evals > 0,
             (state.outcome.num_evals, state.probed, state.attempts),
-            (count(1), bound.unprobed(here), _descent.no_attempts(x)),
+            (count(1), bound.unprobed(lagrangian, here), _descent.no_attempts(x)),
         )
         made, found = while_loop(
             lambda now: promising & (now[0] <= NUM_PROBES) & (now[0] < budget), probe, (made, found)
@@ -174,8 +168,8 @@ def _first_look(
         near = delta * jnp.minimum(pushes / eps, 1)
         near = jnp.maximum(near, jnp.minimum(relative_delta * jnp.tile(extent, 2), delta))
         forces = jnp.where((pushes > 0) & (slack <= near), pushes, 0)
-    zeta, left = (bound.with_bounds(g, forces) for g in (here.gradient, ahead))
-    excess = bound.unprobed(here).gap
+    zeta, left = (with_bounds(g, forces) for g in (here.gradient, ahead))
+    excess = bound.unprobed(lagrangian, here).gap
     gap = excess + bound.slack_cost(problem, x, here.values, duals.weights, forces)
     force, curvature = scales.force(duals.weights), growth[1] * jnp.max(extent) / relative_delta
     # The multipliers' point is the better one, so rounding alone can give the iterate a lower f.

@@ -12,10 +12,9 @@ from scipy import sparse
 
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._jax.jaxprs import bodies, live_equations, open_jaxpr
-from jaxgoldstein.accelerators._newton import model
 from jaxgoldstein.accelerators._newton.linear import ordering as orderings
 from jaxgoldstein.accelerators._newton.linear.layout import FLOPS_PER_NS, Layout, Plan, Use
-from jaxgoldstein.oracles._kinks.bound import Duals
+from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
 from jaxgoldstein.oracles._kinks.program import Kinks, Program
 from jaxgoldstein.oracles._pattern import Pattern, patterns_of
 
@@ -141,7 +140,7 @@ def _products(program: Program, problem: FlatProblem, x: Array) -> tuple[Any, li
 
     def products(parameters: list[Array], x: Array, duals: Duals, v: Array) -> list[Array]:
         own = dataclasses.replace(problem, parameters=parameters)
-        derivatives = model.differentiate(program, own, x, duals)
+        derivatives = Lagrangian(program, own, duals).differentiate(x)
         turn, rates = derivatives.change(v, derivatives.nothing)
         return [turn, rates.rows, *rates.kinks]
 

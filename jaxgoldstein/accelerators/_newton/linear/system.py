@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein.accelerators._newton.model import Derivatives, Rates
+from jaxgoldstein.oracles._kinks.lagrangian import Derivatives, Rates
 
 
 class Curvature(NamedTuple):
