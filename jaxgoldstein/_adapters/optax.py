@@ -14,15 +14,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxgoldstein._api.solver import Solver, from_parts, parts_of
-from jaxgoldstein._core.arrays import (
-    count,
-    default_tolerance,
-    noise,
-    positive_or_one,
-    roundoff,
-    select,
-)
+from jaxgoldstein._core.arrays import count, noise, positive_or_one, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._input.options import Options
 from jaxgoldstein._input.statement import Statement, standard_promotion

@@ -81,11 +81,6 @@ def roundoff(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def default_tolerance(like: Array) -> float:
-    """The relative δ and ε. Their product must stay above rounding for a step's gain to show."""
-    return 1e-6 if like.dtype == jnp.float64 else 1e-3
-
-
 def huge(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import norm, positive_or_one, roundoff, tail
+from jaxgoldstein._core.arrays import positive_or_one, roundoff, tail
 
 OBJECTIVE = -1  # the objective's number in a certificate's `rows`
 
@@ -128,21 +128,6 @@ class Scales(NamedTuple):
         shrinkage = jnp.clip(jnp.max(own / positive_or_one(self.variables)), 1e-3, 1)
         return jnp.maximum(own, shrinkage * self.variables)
 
-    def slopes(self, x: Array, f: Array, gradient: Array) -> Array:
-        """(2,) the size of f's gradient near x: plain, and with each variable in its own units.
-
-        At a smooth minimum the gradient is tiny, and says nothing of f's scale. The first gradient
-        alone is too large after a distant start, and |f|/size after adding a constant.
-        """
-        extent = self.extent(x)
-        shape = extent / jnp.max(extent)
-        first, now = (norm(jnp.stack([g, shape * g])) for g in (self.gradient, gradient))
-        level = jnp.abs(f) / norm(extent)
-        # A gradient far above both is a steep penalty's, and must not excuse the rest of f's.
-        most = jnp.maximum(first, level) / loose_tolerances(x)[1] ** 0.5
-        now = jnp.where(first > 0, jnp.minimum(now, most), now)
-        return jnp.maximum(now, jnp.minimum(first, level))
-
     def force(self, weights: Array) -> Array:
         """Σ multiplier × the size of its constraint's terms. `weights` begin with f's."""
         return jnp.sum((jnp.abs(weights) * (self.rows + self.offsets))[1:])
@@ -170,11 +155,6 @@ class Scales(NamedTuple):
 def closeness(like: Array) -> float:
     """How closely an equality is met, relative to its scale."""
     return max(1e-9, 50 * roundoff(like))
-
-
-def loose_tolerances(like: Array) -> tuple[float, float]:
-    """The relative δ and ε of a certificate by slopes. Thousands of kinks must share εδ."""
-    return (1e-4, 1e-4) if like.dtype == jnp.float64 else (1e-2, 1e-3)
 
 
 def guess_scales(problem: FlatProblem, x: Array) -> Scales:

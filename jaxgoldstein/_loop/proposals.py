@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, first_code, huge, roundoff, select
+from jaxgoldstein._core.arrays import count, first_code, huge, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, closeness, violation
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import only_if, while_loop
 from jaxgoldstein._loop import exchange

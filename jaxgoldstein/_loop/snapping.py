@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, noise, positive_or_one, roundoff
+from jaxgoldstein._core.arrays import count, noise, positive_or_one, roundoff
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.oracles._kinks.program import Program
 
 NEAR = 0.3  # of the default tolerance, in the variable's size

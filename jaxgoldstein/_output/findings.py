@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count, norm, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, Scales, excesses
+from jaxgoldstein._core.stationarity import is_within
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._loop import relay
 from jaxgoldstein._loop.budget import evaluations
@@ -108,5 +109,5 @@ def final_status(run: Run, certificate: Certificate, given: Tolerances) -> Array
         distance = jnp.max(norm(certificate.points - x[None, :]))
         if certificate.kinks is not None:
             distance = jnp.maximum(distance, certificate.kinks.radius)
-        holds &= distance <= given.delta + 4 * roundoff(x) * (norm(x) + given.delta)
+        holds &= is_within(x, distance, given.delta)
     return jnp.where((run.status == Status.KKT) & ~holds, count(Status.STALLED), run.status)

@@ -98,7 +98,7 @@ def solver_for(plan: Plan, system: System, forcing: float) -> Callable[[Any, Sid
             products=count(MAX_PRODUCTS),
         )
         found = krylov.refined(layout, system, factors, sides, accuracy)
-        unit = jnp.where(jnp.isnan(found.deficit), unit, jnp.nan)
+        unit = jnp.where(found.is_definite, unit, jnp.nan)
         return unit * found.step.x, unit * found.step.multipliers
 
     return solve

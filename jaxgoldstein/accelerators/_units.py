@@ -4,15 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import (
-    default_tolerance,
-    noise,
-    norm,
-    positive_or_one,
-    roundoff,
-    select,
-)
+from jaxgoldstein._core.arrays import noise, norm, positive_or_one, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.oracles._linearize import linearize
 
 OFFSET_POWER = 1 / 7  # a size is an offset once it costs this share of the digits

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, norm, select
+from jaxgoldstein._core.arrays import count, norm, select
 from jaxgoldstein._core.problem import FlatProblem, guess_scales, violation
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein._jax.control import cond, only_if
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._barrier_bfgs import (

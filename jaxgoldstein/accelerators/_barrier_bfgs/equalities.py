@@ -9,8 +9,9 @@ multipliers, and as weak a penalty as it can (Gill, Murray, Saunders and Wright,
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import default_tolerance, dot, positive_or_one, roundoff, select
+from jaxgoldstein._core.arrays import dot, positive_or_one, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.accelerators._barrier_bfgs import settings
 from jaxgoldstein.accelerators._barrier_bfgs.merit import Merit, merit_terms
 from jaxgoldstein.accelerators._barrier_bfgs.state import BarrierState

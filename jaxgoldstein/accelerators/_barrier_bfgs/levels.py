@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, roundoff, select
+from jaxgoldstein._core.arrays import count, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, closeness
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.accelerators._barrier_bfgs import settings
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
 from jaxgoldstein.accelerators._barrier_bfgs.merit import has_levels

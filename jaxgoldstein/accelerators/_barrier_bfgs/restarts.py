@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, select
+from jaxgoldstein._core.arrays import count, select
 from jaxgoldstein._core.problem import FlatProblem, closeness, excesses
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._barrier_bfgs import scaling, settings
 from jaxgoldstein.accelerators._barrier_bfgs.state import (

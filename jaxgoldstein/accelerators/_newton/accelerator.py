@@ -8,7 +8,6 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.accuracy import has_run_away
 from jaxgoldstein._core.arrays import count, roundoff, select, tail
 from jaxgoldstein._core.problem import FlatProblem, guess_scales
 from jaxgoldstein._jax.control import cond
@@ -106,16 +105,7 @@ class Newton(Accelerator):
             seed=seed,
             point=point,
             gradient=jnp.zeros_like(x),
-            units=Units(
-                jnp.ones_like(x),
-                zero,
-                zero + 1,
-                zero + 1,
-                tail(weights, 1) + 1,
-                slacks != 0,
-                per_kink,
-                per_kink,
-            ),
+            units=Units(jnp.ones_like(x), zero, zero + 1, tail(weights, 1) + 1, per_kink, per_kink),
             barrier=Barrier(
                 jnp.concatenate([slacks, per_bound]),
                 slacks,
@@ -141,15 +131,7 @@ class Newton(Accelerator):
         state = state._replace(
             proposal=state.proposal._replace(done=progress.has_failed), progress=progress
         )
-        anew = self.init(problem, x, state.seed)
-        anew = anew._replace(
-            progress=anew.progress._replace(
-                iterations=progress.iterations, returns=progress.returns
-            ),
-            effort=anew.effort._replace(products=state.effort.products),
-        )
-        is_lost = has_run_away(problem, state.proposal.scales, state.start, x)
-        return select(returns, select(is_lost, anew, phases.nearby(problem, state, x)), state)
+        return select(returns, phases.nearby(problem, state, x), state)
 
     def warm(self, problem: FlatProblem, state: NewtonState, previous: NewtonState) -> NewtonState:
         scales = previous.proposal.scales._replace(pinched=state.proposal.scales.pinched)

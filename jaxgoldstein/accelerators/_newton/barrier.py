@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgoldstein._core.arrays import positive_or_one, roundoff, tail
-from jaxgoldstein._core.problem import FlatProblem, closeness
+from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.accelerators import _barrier
 from jaxgoldstein.accelerators._newton import settings
 from jaxgoldstein.accelerators._newton.state import TRIAL, NewtonState, Point
@@ -40,7 +40,7 @@ def pairs_of(problem: FlatProblem, state: NewtonState, point: Point) -> Pairs:
         sizes = jnp.concatenate([sizes, positive_or_one(own)])
         is_live = jnp.concatenate([is_live, is_near])
     duals = jnp.concatenate([problem.ineq_of(point.duals.weights), point.bound_duals])
-    return Pairs(slacks, jnp.where(is_live, duals, 0), units.modesty * sizes, is_live)
+    return Pairs(slacks, jnp.where(is_live, duals, 0), sizes, is_live)
 
 
 def with_duals(problem: FlatProblem, point: Point, pairs: Pairs, duals: Array) -> Point:
@@ -60,8 +60,6 @@ def levels_of(problem: FlatProblem, state: NewtonState, values: Array) -> Array:
     )
     margins = jnp.where(scales.pinched, -margins, margins) - state.barrier.relaxations
     ineq = jnp.maximum(problem.ineq_of(values) + margins, -settings.FAR * rows)
-    # One that x cannot move, such as on a trajectory's first state, may hold with no slack at all.
-    ineq = jnp.where(state.units.is_flat & (ineq <= closeness(values) * rows), -rows, ineq)
     return jnp.concatenate([ineq, problem.eq_of(values)])
 
 
@@ -104,7 +102,10 @@ def weights_of(problem: FlatProblem, state: NewtonState, blurs: Array, finest_ga
     The last step goes on to the bounds and kinks, so the inequalities keep room for that too.
     """
     pairs, mu, m = pairs_of(problem, state, state.point), state.progress.mu, problem.num_ineq
-    mus, least = jnp.broadcast_to(jnp.maximum(mu, finest_gap / 3 / max(m, 1)), m), blurs
+    mus, least = (
+        jnp.broadcast_to(jnp.maximum(mu, settings.ROOM_SHARE * finest_gap / max(m, 1)), m),
+        blurs,
+    )
     if problem.bounded:
         mus = jnp.concatenate([mus, jnp.broadcast_to(state.final_mu, 2 * problem.size)])
         least = jnp.concatenate(
@@ -117,8 +118,7 @@ def centred(problem: FlatProblem, state: NewtonState, values: Array, depth: Arra
     """New slacks, at least `depth` in their own units, with multipliers near the central path."""
     m, point, mu = problem.num_ineq, state.point, state.progress.mu
     levels, rows = levels_of(problem, state, values)[:m], state.units.rows[:m]
-    least = jnp.minimum(depth * rows, mu / problem.ineq_of(point.duals.weights))
-    point = point._replace(slacks=jnp.maximum(jnp.abs(levels), least))
+    point = point._replace(slacks=jnp.maximum(jnp.abs(levels), depth * rows))
     pairs = pairs_of(problem, state, point)
     duals = _barrier.near_centre(pairs.duals, mu, pairs.slacks, 1, settings.CENTRALITY[1])
     return with_duals(problem, point, pairs, duals)

@@ -18,7 +18,9 @@ def relaxations(problem: FlatProblem, state: NewtonState, blurs: Array) -> Array
     limits = settings.MULTIPLIER_REACH * units.objective / units.rows[: problem.num_ineq]
     pressure = problem.ineq_of(state.point.duals.weights) / limits
     most = jnp.maximum(-state.proposal.scales.margins(problem) / 2, 0)  # 0 unless it is pinched
-    relaxed = blurs * jnp.minimum(pressure, 2) + jnp.minimum(progress.mu / limits, most)
+    relaxed = blurs * jnp.minimum(pressure, settings.MOST_PRESSURE) + jnp.minimum(
+        progress.mu / limits, most
+    )
     return jnp.where(state.is_restoring | (progress.has_interior & (most == 0)), 0, relaxed)
 
 
@@ -28,10 +30,10 @@ def with_pinches(
     """A row that keeps missing by less than an equality's tolerance is granted that tolerance."""
     progress, scales = state.progress, state.proposal.scales
     loose = scales._replace(pinched=jnp.ones_like(scales.pinched))
-    is_near = violation(problem, values, loose.tolerances(problem) / 4) == 0
+    is_near = violation(problem, values, settings.NEAR_MISS * loose.tolerances(problem)) == 0
     # An inequality that an equality implies is met or missed with that equality's residual.
     residual = jnp.max(jnp.abs(problem.eq_of(values) / problem.eq_of(scales.rows)), initial=0)
-    doubt = 4 * residual * problem.ineq_of(scales.rows)
+    doubt = settings.IMPLIED * residual * problem.ineq_of(scales.rows)
     is_outside = problem.ineq_of(values) >= -scales.margins(problem) - doubt
     has_interior = progress.has_interior | (is_near & ~jnp.any(is_outside))
     near_misses = jnp.where(is_near & ~has_interior, progress.near_misses + ~is_feasible, 0)

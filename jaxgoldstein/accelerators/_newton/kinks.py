@@ -34,7 +34,9 @@ def prepared(
     ):
         if not isinstance(site.slopes, Largest):
             # Rounding blurs only a kink that z is near.
-            least *= jnp.minimum(100 * least / site.apply(site.slopes.total, jnp.abs(z)), 1)
+            least *= jnp.minimum(
+                settings.NEAR_KINK * least / site.apply(site.slopes.total, jnp.abs(z)), 1
+            )
         tau = _width(site, state, a, width, least)
         smooth = functools.partial(
             site.apply, functools.partial(smoothed, site.slopes), z, dual, tau
@@ -47,7 +49,7 @@ def prepared(
         kinks = smooth(shares)
         # Away from the kink the curvature is τ/z², so the blur falls as τ²/|z|.
         peak = site.apply(functools.partial(jnp.max, axis=site.slopes.axes), curvature)
-        blur = tau * jnp.minimum(4 * jnp.sqrt(tau * peak), 1)
+        blur = tau * jnp.minimum(settings.BLUR * jnp.sqrt(tau * peak), 1)
         found.append(Prepared(Smoothing(tau, shares, kinks.rise), kinks, blur))
     return found
 
@@ -59,7 +61,7 @@ def _width(site: Kinks, state: NewtonState, a: Array, width: Array, least: Array
     mu, natural = state.final_mu, state.units.natural
     # A kink that weighs nothing now, under a maximum or between equalities, may yet matter.
     weight = jnp.maximum(jnp.abs(a), settings.LEAST_WEIGHT * jnp.mean(jnp.abs(a)))
-    widest = jnp.minimum(settings.WIDEST_SMOOTHING, jnp.sqrt(mu / natural)) * width
+    widest = settings.WIDEST_SMOOTHING * width
     if is_spectral(site.slopes):
         least += (state.progress.mu / natural) ** settings.SPECTRAL_POWER * width
     tau = jnp.minimum(mu / weight, widest)
@@ -77,7 +79,8 @@ def _stiffest(problem: FlatProblem, state: NewtonState, reading: Reading, f: Arr
     """
     unit, ulp = state.units.objective, roundoff(f)
     level = jnp.minimum(
-        problem.level(f) + reading.height(), 1e3 * reading.in_play(state.units.widths)
+        problem.level(f) + reading.height(),
+        settings.MOST_LEVEL * reading.in_play(state.units.widths),
     )
     level = jnp.maximum(level + state.progress.error, ulp**0.5 * unit)
     share = jnp.fmin(reading.height() / problem.level(f), 1)

@@ -69,9 +69,7 @@ def judge(
     violation = barrier.violation_of(state, barrier.residuals_of(problem, state, trial, smooth))
     rise = _merit(problem, state, trial, smooth) - line.merit
 
-    # Terms that cancel inside f round by more than shows, which matters once gains are this small.
-    rounding = line.rounding * jnp.where(-line.slope <= line.rounding, settings.HIDDEN_ROUNDING, 1)
-    descends = rise <= settings.ARMIJO * line.length * jnp.minimum(line.slope, 0) + rounding
+    descends = rise <= settings.ARMIJO * line.length * jnp.minimum(line.slope, 0) + line.rounding
     is_nearer = line.seeks_feasibility & (
         violation < (1 - settings.ARMIJO * line.length) * line.violation
     )
@@ -100,7 +98,7 @@ def backtrack(problem: FlatProblem, state: NewtonState) -> NewtonState:
     """If nothing is found, go back to where the step began, with more damping."""
     line, progress, effort = state.line, state.progress, state.effort
     is_lost, is_projected = line.trials + 1 >= settings.MAX_TRIALS, line.length > line.unblocked
-    cut = jnp.where(line.trials < 4, 0.5, 0.25).astype(line.length.dtype)
+    cut = jnp.where(line.trials < settings.GENTLE_TRIALS, *settings.CUTS).astype(line.length.dtype)
     length = jnp.where(
         is_projected,
         jnp.maximum(settings.PROJECTION_CUT * line.length, line.unblocked),

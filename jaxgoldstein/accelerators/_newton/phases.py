@@ -16,9 +16,7 @@ def needs_change(state: NewtonState, now: Standing) -> Array:
     progress = state.progress
     is_blocked = (progress.failures > 0) | (progress.short_steps >= settings.MAX_SHORT_STEPS)
     # Where no point is feasible, the multipliers grow without limit.
-    is_dear = (now.misfit > settings.DEAR * state.units.objective) | (
-        progress.idle > settings.MAX_IDLE // 2
-    )
+    is_dear = now.misfit > settings.DEAR * state.units.objective
     is_blocked |= is_dear & (progress.stalls >= settings.MAX_STALLS)
     is_blocked &= now.violation > closeness(now.violation)
     is_blocked = (is_blocked | progress.is_hurried) & ~now.is_feasible

@@ -5,15 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core import accuracy
-from jaxgoldstein._core.arrays import (
-    default_tolerance,
-    norm,
-    roundoff,
-    select,
-    tail,
-)
-from jaxgoldstein._core.problem import FlatProblem, loose_tolerances, violation, with_bounds
+from jaxgoldstein._core import stationarity
+from jaxgoldstein._core.arrays import norm, roundoff, select, tail
+from jaxgoldstein._core.problem import FlatProblem, violation, with_bounds
+from jaxgoldstein._core.stationarity import default_tolerance, loose_tolerances
 from jaxgoldstein.accelerators._newton import barrier, kinks, restoration, settings
 from jaxgoldstein.accelerators._newton.model import Reading
 from jaxgoldstein.accelerators._newton.state import TRIAL, NewtonState
@@ -49,7 +44,7 @@ def standing(
 
     residuals = barrier.residuals_of(problem, state, point, values)
     theta = barrier.violation_of(state, residuals)
-    rounding = 4 * roundoff(values) * tail(scales.rows + scales.offsets, 1)
+    rounding = settings.RESIDUAL_ULPS * roundoff(values) * tail(scales.rows + scales.offsets, 1)
     prices = jnp.abs(tail(weights, 1)) + restoration.prices_of(state)
     misfit = jnp.sum(prices * jnp.maximum(jnp.abs(residuals) - rounding, 0))
     usual = gap, length, misfit, *_goals(problem, state, reading, values, excess)
@@ -69,29 +64,28 @@ def _goals(
     problem: FlatProblem, state: NewtonState, reading: Reading, values: Array, excess: Array
 ) -> tuple[Array, ...]:
     """What the search would ask of the gap and the length; the finest gap; and the balance."""
-    x, scales, unit = state.point.x, state.proposal.scales, state.units.objective
-    extent, (delta, eps) = scales.extent(x), loose_tolerances(x)
-    peak = jnp.max(extent)
-    plain, shaped = jnp.maximum(scales.slopes(x, values[0], state.gradient), delta * unit / peak)
-    size = jnp.maximum(norm(x - scales.origin), peak)
-    force = scales.force(state.point.duals.weights)
-    allowed = accuracy.allowance(problem, scales, x, values[0], state.gradient, force)
-    gap = delta * eps * jnp.minimum(plain * size, shaped * peak * x.size**0.5)
+    x, f, scales, unit = state.point.x, values[0], state.proposal.scales, state.units.objective
+    terms = scales.force(state.point.duals.weights)
+    allowed = stationarity.allowance(problem, scales, x, f, state.gradient, terms)
+    least = loose_tolerances(x)[0] * unit / jnp.max(scales.extent(x))
+    goals = stationarity.goals_by_slopes(scales, x, f, state.gradient, least, allowed)
+    gap, length = jnp.minimum(goals.delta * goals.eps, goals.gap), goals.length
     gap = jnp.minimum(gap, jnp.where(excess > allowed.excess, allowed.excess, allowed.gap))
-    length = jnp.minimum(eps * shaped * peak, allowed.newton_slope)
-    balance = jnp.full_like(unit, jnp.inf)
+    balance, has_level = jnp.full_like(unit, jnp.inf), jnp.isfinite(allowed.gap)
     if reading.kinks:
         # Far from the optimum, |f| and a steep kink's slope both dwarf a gradient that matters.
-        in_play = settings.BALANCE * (reading.in_play(state.units.widths) + force)
-        balance = jnp.maximum(in_play, roundoff(x) ** 0.75 * unit)
-        balance = jnp.where(jnp.isfinite(allowed.gap), balance, jnp.inf)
+        in_play = settings.BALANCE * (reading.in_play(state.units.widths) + terms)
+        balance = jnp.maximum(in_play, roundoff(x) ** settings.BALANCE_POWER * unit)
+        balance = jnp.where(has_level, balance, jnp.inf)
         # The rest of f may be in play too, if it is curved. The search will see to that.
-        rest = settings.BALANCE * (problem.level(values[0]) - reading.height())
-        length = jnp.minimum(length, jnp.maximum(balance, rest) / 10)
-    finest = jnp.clip(allowed.rounding / 10, settings.EXTRA_ACCURACY * gap, gap / 5)
+        rest = settings.BALANCE * (problem.level(f) - reading.height())
+        length = jnp.minimum(length, jnp.maximum(balance, rest) / settings.SPARE)
+    finest = jnp.clip(
+        allowed.rounding / settings.SPARE, *(share * gap for share in settings.FINEST)
+    )
     # Beside a steep term f may only seem to be 0, so the gap is then sought to rounding.
     to_rounding = jnp.minimum(finest, jnp.maximum(allowed.excess, roundoff(x) * unit))
-    finest, aim = jnp.where(jnp.isfinite(allowed.gap), finest, to_rounding), state.progress.aim
+    finest, aim = jnp.where(has_level, finest, to_rounding), state.progress.aim
     return aim * gap, aim * length, aim * finest, balance
 
 
@@ -111,7 +105,7 @@ def concluded(
     done, worst = (has_converged & now.is_feasible) | has_failed, violation(problem, values)
     duals, exact = (
         state.point.duals,
-        kinks.exact_slopes(program, state, reading, now.length_goal / 10),
+        kinks.exact_slopes(program, state, reading, now.length_goal / settings.SPARE),
     )
     return state._replace(
         proposal=state.proposal._replace(
@@ -134,10 +128,12 @@ def concluded(
 def _has_converged(state: NewtonState, now: Standing) -> Array:
     """With digits to spare; or with enough, and no more to be had."""
     idle = state.progress.idle
-    is_fine = (now.gap + now.misfit / 10 <= now.finest_gap) & (now.length <= now.length_goal / 10)
+    is_fine = (now.gap + now.misfit / settings.SPARE <= now.finest_gap) & (
+        now.length <= now.length_goal / settings.SPARE
+    )
     is_stuck = (idle >= settings.SECOND_OPINION) | (state.progress.failures > 0)
     # A length that will not fall may be rounding, or lie in variables that their bounds hold.
-    is_level = (now.length <= now.length_goal / 2) | (idle >= 4 * settings.SECOND_OPINION)
+    is_level = (now.length <= now.length_goal / 2) | (idle >= settings.LAST_OPINION)
     is_enough = is_stuck & is_level & (now.gap <= now.gap_goal)
     return (is_fine | is_enough) & ~state.progress.is_held_back
 

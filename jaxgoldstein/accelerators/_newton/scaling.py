@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import noise, norm, positive_or_one, roundoff, select, tail
-from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
+from jaxgoldstein._core.arrays import noise, norm, positive_or_one, roundoff, tail
+from jaxgoldstein._core.problem import FlatProblem, Scales
 from jaxgoldstein._jax.control import only_if
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._newton import settings
@@ -21,12 +21,6 @@ from jaxgoldstein.accelerators._newton.units import measure
 from jaxgoldstein.oracles._kinks.program import Program
 from jaxgoldstein.oracles._linearize import Linearization
 
-STALE, MAX_AGE = 0.1, 4  # how far x may move, in its sizes, and for how many iterations
-SETTLED = 1e-3  # of f's scale: an error below which x's own size can be believed
-MEMORY = 0.8  # f's scale falls no faster, since at a smooth minimum its gradient vanishes
-OUTGROWN = 3  # times the largest size, beyond which the sizes are guessed anew
-LEAST_DIGITS = 1e-3  # of a kink's width: a z near 0 has digits to spare, but is not chased for ever
-
 
 def remeasured(
     program: Program, problem: FlatProblem, state: NewtonState, reading: Reading, at: Linearization
@@ -35,7 +29,11 @@ def remeasured(
     units, line, is_cold = state.units, state.line, state.purpose == COLD_START
     gradient, steepness = _gradients(state, at)
     travel = line.length * line.reach
-    staleness = jnp.where(state.purpose == TRIAL, units.staleness + travel + STALE / MAX_AGE, STALE)
+    staleness = jnp.where(
+        state.purpose == TRIAL,
+        units.staleness + travel + settings.STALE / settings.MAX_AGE,
+        settings.STALE,
+    )
 
     def measured(_: tuple[Scales, Units]) -> tuple[Scales, Units]:
         scales, has_moved = _resized(problem, state, reading, at.value[0], gradient, steepness)
@@ -43,16 +41,14 @@ def remeasured(
         return scales, fresh._replace(objective=jnp.where(is_cold | has_moved, 0, units.objective))
 
     before = state.proposal.scales, units._replace(staleness=staleness)
-    scales, fresh = only_if(~(staleness < STALE), measured, before)
+    scales, fresh = only_if(~(staleness < settings.STALE), measured, before)
     rows = jnp.append(norm(fresh.sizes * gradient), tail(scales.rows, 1))
     scales = scales._replace(rows=rows, first_rows=jnp.where(is_cold, rows, scales.first_rows))
-    objective = positive_or_one(jnp.maximum(rows[0], MEMORY * fresh.objective))
-    # Restoration's weights must stand still, though a constraint's gradient vanishes.
-    units = select(state.is_restoring, units, fresh._replace(objective=objective))
+    objective = positive_or_one(jnp.maximum(rows[0], settings.MEMORY * fresh.objective))
     return state._replace(
         proposal=state.proposal._replace(scales=scales),
         gradient=gradient,
-        units=units._replace(staleness=fresh.staleness),
+        units=fresh._replace(objective=objective),
     )
 
 
@@ -61,7 +57,7 @@ def _measured(
 ) -> tuple[Scales, Units]:
     x, is_cold = state.point.x, state.purpose == COLD_START
     # Variables that are all near 0 may be just setting out, so sizes shrink only as x converges.
-    doubt = jnp.fmin(state.progress.error / state.units.objective / SETTLED, 1)
+    doubt = jnp.fmin(state.progress.error / state.units.objective / settings.SETTLED, 1)
     sizes = jnp.maximum(scales.extent(x), jnp.where(is_cold, 1, doubt) * scales.variables)
     sizes = _units.unless_fixed(problem, _units.within_widths(problem, sizes))
     moves = measure(program, problem, x, sizes, scales.origin, state.seed)
@@ -75,19 +71,12 @@ def _measured(
     return scales, state.units._replace(
         sizes=sizes,
         staleness=jnp.zeros_like(doubt),
-        modesty=_modesty(problem, state, scales),
         rows=tail(moves.rows, 1),
-        is_flat=problem.ineq_of(moves.is_flat),
         widths=moves.widths,
-        roundings=[roundoff(x) * (LEAST_DIGITS * width + offset) for width, offset in pairs],
+        roundings=[
+            roundoff(x) * (settings.LEAST_DIGITS * width + offset) for width, offset in pairs
+        ],
     )
-
-
-def _modesty(problem: FlatProblem, state: NewtonState, scales: Scales) -> Array:
-    """Sizes follow the largest variable. One that the barrier alone pushes must not widen it."""
-    first = guess_scales(problem, state.start).variables
-    logs = jnp.log(jnp.maximum(jnp.abs(state.point.x - scales.origin), first))
-    return jnp.minimum(settings.SPREAD * jnp.exp(jnp.mean(logs) - jnp.max(logs)), 1)
 
 
 def _gradients(state: NewtonState, at: Linearization) -> tuple[Array, Array]:
@@ -112,7 +101,7 @@ def _resized(
 ) -> tuple[Scales, Array]:
     """The scales with the variables' present sizes, and whether their origin has just moved."""
     x, scales, is_cold = state.point.x, state.proposal.scales, state.purpose == COLD_START
-    outgrown = jnp.max(jnp.abs(x - scales.origin)) > OUTGROWN * jnp.max(scales.variables)
+    outgrown = jnp.max(jnp.abs(x - scales.origin)) > settings.OUTGROWN * jnp.max(scales.variables)
     variables = _units.measured_anew(problem, scales, state.start, x, f, gradient)
     scales = scales._replace(
         variables=jnp.where(is_cold | outgrown, variables, scales.variables),

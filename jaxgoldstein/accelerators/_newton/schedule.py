@@ -28,9 +28,7 @@ def advanced(state: NewtonState, now: Standing, f: Array) -> NewtonState:
         mu=jnp.where(state.purpose == TRIAL, _next_mu(state, now, error), progress.mu),
         error=error,
         least_error=jnp.where(has_improved, measure, progress.least_error),
-        idle=jnp.where(
-            has_improved | is_held_back, 0, progress.idle + (~is_nearer | now.is_feasible)
-        ),
+        idle=jnp.where(has_improved | is_held_back, 0, progress.idle + 1),
         least_violation=jnp.where(is_nearer, now.violation, progress.least_violation),
         stalls=jnp.where(is_nearer, 0, progress.stalls + 1),
         iterations=progress.iterations + 1,
@@ -46,7 +44,7 @@ def _is_held_back(state: NewtonState, now: Standing) -> Array:
     reach = norm(state.line.step.x / positive_or_one(state.units.sizes))
     # A damped step leaves the gradient damping·dx.
     is_left_over = now.length <= 2 * damping / settings.DAMPING_DECAY * reach
-    noise = settings.HIDDEN_ROUNDING * roundoff(reach) * state.units.objective
+    noise = settings.GRADIENT_ULPS * roundoff(reach) * state.units.objective
     is_left_over &= now.length > noise
     return (state.purpose == TRIAL) & (damping < progress.damping / 2) & is_left_over
 

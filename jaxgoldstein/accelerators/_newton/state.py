@@ -29,10 +29,8 @@ class Units(NamedTuple):
 
     sizes: Array  # (n,) 0 for a variable that its bounds fix
     staleness: Array  # how far x has moved since these were measured, in its sizes
-    modesty: Array  # at most 1: a typical variable's size over the largest, if that has run off
     objective: Array  # f
     rows: Array  # (num_values − 1,) each constraint
-    is_flat: Array  # (num_ineq,) the inequalities that do not move at all
     widths: list[Array]  # each kink's z, for each unit of slope
     roundings: list[Array]  # the least change in each z that shows
 

@@ -21,7 +21,6 @@ class Moves(NamedTuple):
     totals: Array  # (num_values,) the change when x is doubled, which is more for a long sum
     kink_offsets: list[Array]  # as `widths` and `rows`, for a move by the origin
     offsets: Array
-    is_flat: Array  # (num_values,) whether a row has no gradient, and so a borrowed size
 
 
 def measure(
@@ -55,11 +54,10 @@ def measure(
         varying_with((count(0), (zeros, zeros, zeros[1])), x),
     )[1]
     widths = [_evened(a) / k.slopes.radius for a, k in zip(squares, program.kinks, strict=True)]
-    is_flat = rows == 0
     groups = (rows[:1], problem.ineq_of(rows), problem.eq_of(rows))
     rows = jnp.concatenate([_evened(group) for group in groups])
     kink_offsets, offsets = jax.tree.map(lambda a: jnp.sqrt(_known(a) / NUM_SAMPLES), extra)
-    return Moves(widths, rows, _known(totals), kink_offsets, offsets, is_flat)
+    return Moves(widths, rows, _known(totals), kink_offsets, offsets)
 
 
 def _known(sizes: Array) -> Array:

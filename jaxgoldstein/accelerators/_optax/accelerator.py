@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import all_finite, default_tolerance, roundoff, select
+from jaxgoldstein._core.arrays import all_finite, roundoff, select
 from jaxgoldstein._core.problem import FlatProblem, guess_scales
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._base import Accelerator, first_proposal

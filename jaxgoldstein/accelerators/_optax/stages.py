@@ -14,7 +14,6 @@ from jax import Array
 from jaxgoldstein._core.arrays import (
     all_finite,
     count,
-    default_tolerance,
     dot,
     norm,
     positive_or_one,
@@ -22,6 +21,7 @@ from jaxgoldstein._core.arrays import (
     select,
 )
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._base import Proposal
 from jaxgoldstein.accelerators._optax import settings

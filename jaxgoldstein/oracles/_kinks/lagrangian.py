@@ -99,13 +99,6 @@ class Lagrangian(NamedTuple):
         parts = zip(self.program.kinks, reading.arguments, self.duals.slopes, strict=True)
         return [kinks.apply(kinks.slopes.excess, z, s) for kinks, z, s in parts]
 
-    def is_clear(self) -> Array:
-        """Whether every kink takes the slope of a smooth piece."""
-        is_clear = jnp.ones((), bool)
-        for kinks, s in zip(self.program.kinks, self.duals.slopes, strict=True):
-            is_clear &= jnp.all(kinks.apply(kinks.slopes.is_exact, s))
-        return is_clear
-
     def _run(self, x: Array, offsets: list[Array]) -> Pass:
         """The true values, with these added to the kinks'. It reports every z."""
 

@@ -3,17 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.accuracy import Allowance, allowance
-from jaxgoldstein._core.arrays import (
-    default_tolerance,
-    dot,
-    first_code,
-    norm,
-    positive_or_one,
-    roundoff,
-    select,
-)
+from jaxgoldstein._core import stationarity
+from jaxgoldstein._core.arrays import dot, first_code, norm, positive_or_one, roundoff, select
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem, with_bounds
+from jaxgoldstein._core.stationarity import Allowance, allowance, default_tolerance
 from jaxgoldstein.searches._base import (
     Request,
     Verdict,
@@ -40,12 +33,12 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
         forces = bound_forces(ball, zeta)
         gap -= jnp.sum(jnp.where(forces > 0, forces * problem.bound_values(request.x), 0))
         zeta = with_bounds(zeta, forces)
-    lengths = norm(jnp.stack([zeta, ball.shape * zeta]))
+    lengths = stationarity.lengths(ball.shape, zeta)
     unseen = lengths[1] * jnp.max(request.scales.extent(request.x))
     allowed = _allowance(problem, request, state, weights / positive_or_one(gamma0))
     of_objective = gamma0 * jnp.maximum(state.largest[1], ball.slope[1])
-    # Half of ε is left for the rounding of whoever checks it.
-    small = jnp.all(lengths <= gamma0 * tolerances(request, state) / 2) & (gamma0 > 0)
+    most = stationarity.WITNESS_SHARE * gamma0 * tolerances(request, state)
+    small = jnp.all(lengths <= most) & (gamma0 > 0)
     if given.eps is None:
         small &= unseen <= gamma0 * allowed.slope
     cancel = _constraints_cancel(problem, request, state, lengths[1], of_objective, small)
@@ -90,22 +83,12 @@ def tolerances(request: Request, state: BundleState) -> Array:
     """ε for ζ/γ₀ itself, and for it multiplied by `shape`."""
     if request.tolerances.eps is not None:
         return jnp.full(2, request.tolerances.eps)
-    largest = jnp.minimum(state.largest, _most_slope(request, state))
-    return default_tolerance(request.x) * jnp.maximum(largest, state.ball.slope)
-
-
-def _most_slope(request: Request, state: BundleState) -> Array:
-    """(2,) a limit on the size of f's gradient, from the weighted mean size of its witnesses.
-
-    A steep penalty's gradient has next to no weight, and must not excuse the rest of f's.
-    """
-    hull, tolerance = state.hull, default_tolerance(request.x)
+    hull = state.hull
     gradients = jnp.concatenate([hull.gradients, request.scales.gradient[None, :]])
-    sizes = norm(jnp.stack([gradients, state.ball.shape[None, :] * gradients]))
+    sizes = stationarity.lengths(state.ball.shape, gradients)
     weights = jnp.where(hull.rows == OBJECTIVE, hull.weights(), 0)
-    mean, first = dot(sizes[:, :-1], weights) / positive_or_one(jnp.sum(weights)), sizes[:, -1]
-    # At a smooth minimum that mean vanishes. Over δ the gradient changes by tolerance × first.
-    return jnp.where(first > 0, jnp.maximum(mean / tolerance**0.5, tolerance * first), jnp.inf)
+    mean = dot(sizes[:, :-1], weights) / positive_or_one(jnp.sum(weights))
+    return stationarity.eps_by_witnesses(state.largest, mean, sizes[:, -1], state.ball.slope)
 
 
 def is_pinched(request: Request, rows: Array) -> Array:
@@ -157,7 +140,7 @@ def _allowance(
     force = jnp.sum(jnp.where(used & ~objective, jnp.abs(multipliers) * terms, 0))
     curvature = norm(extent * spread) * jnp.max(extent) / state.ball.delta
     f = request.values[0]
-    return allowance(problem, request.scales, x, f, steepest, force, curvature, state.noise)
+    return allowance(problem, request.scales, x, f, steepest, force, curvature)
 
 
 def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:

@@ -6,7 +6,6 @@ from jax import Array
 from jaxgoldstein._core.arrays import (
     all_finite,
     argmax,
-    default_tolerance,
     dot,
     first_code,
     noise,
@@ -15,6 +14,7 @@ from jaxgoldstein._core.arrays import (
     take,
 )
 from jaxgoldstein._core.problem import FlatProblem, violation
+from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.oracles._queries import evaluate, row_of
 from jaxgoldstein.searches._base import Outcome, Request, Verdict
 from jaxgoldstein.searches._bundle import settings
@@ -30,9 +30,7 @@ def trial_point(
     seed = 7919 * request.key[0] + request.key[1] + state.iterations.astype(jnp.uint32)
     jitter = noise(x, seed) / x.size**0.5
     heading = jnp.where(
-        state.unit == 0,
-        settings.FIRST_JITTER * jitter * (segment.misses > 0),
-        direction + settings.JITTER * _shortness(state) * jitter,
+        state.unit == 0, 0, direction + settings.JITTER * _shortness(state) * jitter
     )
     z = problem.clip(x - settings.REACH * segment.trial * reach * state.ball.metric * heading)
     return jnp.where(norm(z - x) <= reach, z, x)
@@ -69,14 +67,10 @@ def probe(
     # Gradients of one equality from two points nearly cancel, and would span false directions.
     weights = _eq_weights(problem, state.hull)
     allowed = (signs * weights >= 0) & (drift > settings.LEAST_DRIFT * shortness)
-    # The jitter can hide a small drift, so an equality that the hull lacks goes first.
-    drift = jnp.where(allowed, (drift / (1 + drift) + (weights == 0)) / 2, 0)
+    drift = jnp.where(allowed, drift / (1 + drift) / 2, 0)
     priorities = jnp.concatenate([cuts.astype(x.dtype)[None], excess, drift])
     index = argmax(priorities)
     gradient = row_of(problem, at_z, index)
-    if problem.num_eq:
-        rises = dot(gradient, ball.metric * direction) < 0
-        signs = jnp.where(weights == 0, jnp.where(rises, 1, -jnp.ones_like(signs)), signs)
     sign = take(jnp.concatenate([jnp.ones(1 + problem.num_ineq, x.dtype), signs]), index)
     wanted = (jnp.max(priorities) > 0) & all_finite(gradient) & jnp.isfinite(take(values, index))
 
@@ -86,11 +80,9 @@ def probe(
     wanted &= ~state.looks_ahead
     verdict = first_code((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
     curving = take(request.values - values, index) - dot(gradient, x - z)
-    shows_noise = (index == 0) & ~state.looks_ahead & jnp.isfinite(curving)
     state = state._replace(
         outcome=Outcome(verdict, z, values, state.outcome.num_evals + 1),
         segment=_bisect(segment, request.values, values, index),
-        noise=jnp.where(shows_noise, jnp.maximum(state.noise, -curving), state.noise),
     )
     # The values' difference may be all rounding, but the slopes limit what it can really be.
     steepest = jnp.maximum(norm(ball.shape * gradient), jnp.where(index == 0, state.largest[1], 0))

@@ -24,6 +24,7 @@ from jaxgoldstein._core.arrays import (
     take,
 )
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
+from jaxgoldstein._core.stationarity import lengths
 from jaxgoldstein._jax.control import cond, while_loop
 from jaxgoldstein.oracles._improvement import bound_normal
 from jaxgoldstein.oracles._queries import NOTHING, SLOPES, Query, query_for
@@ -66,7 +67,6 @@ class Bundle(Search[Witnesses]):
             length=zero + jnp.inf,
             iterations=count(0),
             looks_ahead=zero != 0,
-            noise=zero,
             errors=jnp.zeros(_min_norm.capacity(problem.size), zero.dtype),
         )
 
@@ -159,7 +159,7 @@ def _admit(
 ) -> BundleState:
     ball, gradient = state.ball, candidate.gradient
     objective = candidate.wanted & (candidate.row == OBJECTIVE)
-    sizes = norm(jnp.stack([gradient, ball.shape * gradient]))
+    sizes = lengths(ball.shape, gradient)
     unit = jnp.where(objective & (state.unit == 0), positive_or_one(sizes[1]), state.unit)
     largest = jnp.where(objective, jnp.maximum(state.largest, sizes), state.largest)
     # A constraint's gradient is made as long as the longest of f's.

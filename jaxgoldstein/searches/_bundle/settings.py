@@ -1,9 +1,8 @@
-"""The constants of the default search. What a certificate may leave unseen is in `accuracy.py`."""
+"""The constants of the default search. What a certificate may leave unseen is in `_core/stationarity.py`."""
 
 # Trials
 REACH = 0.95  # of δ, so that rounding and the jitter leave a witness inside the ball
 JITTER = 0.05  # times ζ's relative length, so that it never undoes the direction
-FIRST_JITTER = 1e-3  # of δ, only if x itself gave no witness
 CUT = 0.5  # a gradient v is admitted if ⟨v, ζ̂⟩ < CUT·‖ζ‖, as in Algorithm 3
 DESCENT = 0.25  # Lemma 1's C
 LEAST_DRIFT = 1e-3  # of an equality along the step, times ζ's relative length

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import count, default_tolerance, norm
+from jaxgoldstein._core.arrays import count
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein._core.stationarity import default_tolerance, lengths
 from jaxgoldstein.searches import _min_norm
 from jaxgoldstein.searches._base import (
     Outcome,
@@ -49,7 +50,6 @@ class BundleState(NamedTuple):
     iterations: Array
     looks_ahead: Array  # whether the hull certifies x, unless a long step against ζ gains
     errors: Array  # (K,) each witness's `Candidate.error`
-    noise: Array  # how far a tangent plane has passed above f(x): for a convex f, all rounding
 
 
 class Candidate(NamedTuple):
@@ -81,7 +81,7 @@ def ball_around(problem: FlatProblem, request: Request, delta: Array | None) -> 
     held = (near[: x.size] | near[x.size :]) & holds_bounds(problem)
     # At a smooth minimum the gradients nearby are tiny, and say nothing of f's scale. The first
     # gradient alone is too large after a distant start, and |f|/size after adding a constant.
-    first = norm(jnp.stack([scales.gradient, shape * scales.gradient]))
+    first = lengths(shape, scales.gradient)
     slope = jnp.minimum(first, jnp.abs(request.values[0]) / size)
     return Ball(delta, shape, jnp.where(held, 0, shape), near, slope)
 

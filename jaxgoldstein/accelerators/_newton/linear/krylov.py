@@ -27,7 +27,7 @@ class Progress(NamedTuple):
     step: Step
     residual: Array  # of the first equation
     products: Array
-    deficit: Array  # minus the curvature along a direction that has none; otherwise NaN
+    is_definite: Array  # whether every direction has had positive curvature
 
 
 class _Conjugate(NamedTuple):
@@ -58,11 +58,11 @@ def refined(
         found = _solve(layout, system, preconditioner, found, misses_of(found.step), accuracy)
         left = norm(misses_of(found.step) / system.rows)
         goes_on = (left > accuracy.rows) & (left < settings.REFINEMENT_RATE * before)
-        goes_on &= (rounds < settings.MAX_REFINEMENTS) & jnp.isnan(found.deficit)
+        goes_on &= (rounds < settings.MAX_REFINEMENTS) & found.is_definite
         return rounds + 1, found, goes_on, left
 
     unknown = jnp.full_like(system.natural, jnp.inf)
-    start = Progress(no_step(system), right[0], count(0), jnp.nan * unknown)
+    start = Progress(no_step(system), right[0], count(0), unknown > 0)
     first = varying_with((count(0), start, unknown > 0, unknown), (right, preconditioner))
     if not system.compliance.size:
         return one_round(first)[1]
@@ -97,7 +97,7 @@ def _solve(
             found.step.plus(jax.tree.map(lambda a: length * a, move)),
             found.residual - length * image,
             found.products + 1,
-            jnp.where(curvature > 0, jnp.nan, jnp.nan_to_num(-curvature / dot(p, p))),
+            curvature > 0,
         )
         # After a step with the matrix's own factor, a small residual needs no second look.
         is_solved = (
@@ -115,7 +115,7 @@ def _solve(
         first_energy = jnp.where(is_first, energy, now.first_energy)
         is_rough = energy > jnp.minimum(accuracy.decrease, settings.FORCING**2 * first_energy)
         goes_on = (is_rough | (norm(residual) > accuracy.gradient)) & (energy > 0)
-        goes_on &= (found.products < accuracy.products) & jnp.isnan(found.deficit)
+        goes_on &= (found.products < accuracy.products) & found.is_definite
         step = found.step._replace(multipliers=found.step.multipliers + dy)
         direction = z + energy / now.energy * now.direction
         found = found._replace(step=step, residual=residual)

@@ -96,7 +96,7 @@ def _solve(
             products=jnp.minimum(accuracy.products, settings.MAX_FACTORED_PRODUCTS)
         )
     nothing = no_step(system)
-    failure = Progress(nothing, right[0], count(0), jnp.zeros_like(system.natural))
+    failure = Progress(nothing, right[0], count(0), jnp.zeros((), bool))
 
     def attempt(carry: tuple[Array, Step, Effort, Array]) -> tuple[Array, Step, Effort, Array]:
         failures, _, (damping, shift, is_slow, products), _ = carry
@@ -106,14 +106,13 @@ def _solve(
         found = only_if(
             has_factors, lambda _: krylov.refined(layout, damped, factors, right, accuracy), failure
         )
-        is_solved = jnp.isnan(found.deficit) & all_finite(found.step.x)
+        is_solved = found.is_definite & all_finite(found.step.x)
         growth = jnp.where(
             failures < 2, settings.DAMPING_GROWTH, settings.FAST_DAMPING_GROWTH
         ).astype(shift.dtype)
         shifts_alone = ~has_factors & (not layout.is_whole)
         shift = jnp.where(shifts_alone, growth * jnp.maximum(shift, damping), shift)
-        raised = jnp.fmax(growth * damping, 2 * found.deficit)
-        damping = jnp.where(is_solved | shifts_alone, damping, raised)
+        damping = jnp.where(is_solved | shifts_alone, damping, growth * damping)
         after = Effort(damping, shift, is_slow, products + found.products)
         return failures + 1, found.step, after, is_solved
 

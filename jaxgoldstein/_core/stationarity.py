@@ -1,4 +1,8 @@
-"""How much of f a certificate with default tolerances may leave unseen. Both searches ask here.
+"""What counts as stationary: both default searches, Newton's stopping test and the output ask here.
+
+x is stationary if a subgradient ζ of the Lagrangian, from within δ of x, has ‖ζ‖ <= ε. By default δ
+is a share of x's size, and ε of f's gradient. Lengths come in pairs: plain, and with each variable
+in its own size, so that one in small units cannot hide behind a large one.
 
 For a convex problem, a certificate shows that f(y) >= f(x) − gap + ⟨ζ, y − x⟩ for all feasible y.
 Tolerances that follow ‖x‖ and f's steepest slope do not make either term small: one variable far
@@ -11,12 +15,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import default_tolerance, norm, roundoff
+from jaxgoldstein._core.arrays import norm, roundoff
 from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
 
 TERM_ULPS = 6  # of the terms of f
 MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
 LEAST_DIGITS = 1e-3  # of a variable's size
+# Of ε: what each search may use. The rest is left for the rounding of whoever checks it.
+WITNESS_SHARE, SLOPE_SHARE = 0.5, 0.75
 RUNAWAY = 1e6  # `Scales.extent` forgets three of these digits once x has come back
 
 
@@ -41,10 +47,68 @@ class Allowance(NamedTuple):
     slope: Array  # for ‖extent·ζ‖, the gain in sight if each variable moved by its own size
     rounding: Array  # of the gap
 
-    @property
-    def newton_slope(self) -> Array:
-        """Where f is 0, a hull can cancel ζ to rounding, but Newton's multipliers are too noisy."""
-        return jnp.where(jnp.isinf(self.gap), jnp.inf, self.slope)
+
+class Goals(NamedTuple):
+    """The most that a certificate by slopes may have, where no tolerance is given."""
+
+    size: Array  # of x
+    steepness: Array  # (2,) of f
+    delta: Array
+    eps: Array
+    length: Array  # ‖extent·ζ‖
+    gap: Array  # what δ and ε allow with each variable in its own size
+
+
+def default_tolerance(like: Array) -> float:
+    """The relative δ and ε of witnesses. Their product must stay above rounding for a gain to show."""
+    return 1e-6 if like.dtype == jnp.float64 else 1e-3
+
+
+def loose_tolerances(like: Array) -> tuple[float, float]:
+    """The relative δ and ε of slopes. Thousands of kinks must share εδ."""
+    return (1e-4, 1e-4) if like.dtype == jnp.float64 else (1e-2, 1e-3)
+
+
+def lengths(shape: Array, vectors: Array) -> Array:
+    """(2, …) plain, and with each entry times its variable's share of the largest size."""
+    return norm(jnp.stack([vectors, jnp.broadcast_to(shape, vectors.shape) * vectors]))
+
+
+def eps_by_witnesses(largest: Array, mean: Array, first: Array, least: Array) -> Array:
+    """(2,) from the lengths of f's gradients: the largest, their weighted mean, and the run's first.
+
+    A steep penalty's gradient has next to no weight, and must not excuse the rest of f's.
+    """
+    tolerance = default_tolerance(largest)
+    # At a smooth minimum the mean vanishes. Over δ the gradient changes by tolerance × first.
+    most = jnp.where(first > 0, jnp.maximum(mean / tolerance**0.5, tolerance * first), jnp.inf)
+    return tolerance * jnp.maximum(jnp.minimum(largest, most), least)
+
+
+def goals_by_slopes(
+    scales: Scales, x: Array, f: Array, gradient: Array, least: Array, allowed: Allowance
+) -> Goals:
+    """`least` is a floor on the steepness.
+
+    At a smooth minimum the gradient is tiny, and says nothing of f's scale. The first gradient
+    alone is too large after a distant start, and |f|/size after adding a constant.
+    """
+    extent, (delta, eps) = scales.extent(x), loose_tolerances(x)
+    peak, level = jnp.max(extent), jnp.abs(f) / norm(extent)
+    first, now = lengths(extent / peak, jnp.stack([scales.gradient, gradient])).T
+    # A gradient far above both is a steep penalty's, and must not excuse the rest of f's.
+    now = jnp.where(first > 0, jnp.minimum(now, jnp.maximum(first, level) / eps**0.5), now)
+    steepness = jnp.maximum(jnp.maximum(now, jnp.minimum(first, level)), least)
+    size, length = jnp.maximum(norm(x - scales.origin), peak), eps * steepness[1] * peak
+    # Where f is 0, a hull can cancel ζ to rounding, but Newton's multipliers are too noisy.
+    finer = jnp.minimum(length, jnp.where(jnp.isinf(allowed.gap), jnp.inf, allowed.slope))
+    gap = delta * length * x.size**0.5
+    return Goals(size, steepness, delta * size, eps * steepness[0], finer, gap)
+
+
+def is_within(x: Array, distance: Array, delta: Array) -> Array:
+    """Whether evidence from this far off counts, given the rounding of x."""
+    return distance <= delta + 4 * roundoff(x) * (norm(x) + delta)
 
 
 def has_run_away(problem: FlatProblem, scales: Scales, start: Array, x: Array) -> Array:
