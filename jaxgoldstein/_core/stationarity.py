@@ -60,7 +60,7 @@ class Goals(NamedTuple):
 
 
 def default_tolerance(like: Array) -> float:
-    """The relative δ and ε of witnesses. Their product must stay above rounding for a gain to show."""
+    """The relative δ and ε of witnesses. A gain of δε must show above rounding."""
     return 1e-6 if like.dtype == jnp.float64 else 1e-3
 
 
@@ -75,7 +75,7 @@ def lengths(shape: Array, vectors: Array) -> Array:
 
 
 def eps_by_witnesses(largest: Array, mean: Array, first: Array, least: Array) -> Array:
-    """(2,) from the lengths of f's gradients: the largest, their weighted mean, and the run's first.
+    """(2,) from the lengths of f's gradients: the largest, their weighted mean, and the first.
 
     A steep penalty's gradient has next to no weight, and must not excuse the rest of f's.
     """

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jaxlib
 
-from jaxgoldstein._jax.jaxprs import calls_python
+from jaxgoldstein._jax.jaxprs import all_equations
 from jaxgoldstein._jax.kernels.partition import find_marker, partition
 
 # A kernel's attributes are not a stable interface, and XLA may abort on one that it misreads.
@@ -17,9 +17,15 @@ SWITCH = "JAXGOLDSTEIN_KERNELS"
 def with_kernels(jaxpr: Any, cuts_frames: bool) -> Any:
     """The jaxpr, with as much as possible in kernels. It must not be batched or differentiated."""
     # Between kernels, XLA runs independent callbacks at once, though they may not be thread-safe.
-    return (
-        partition(jaxpr, cuts_frames, {}) if is_available() and not calls_python(jaxpr) else jaxpr
-    )
+    is_safe = not any(map(_calls_users_python, all_equations(jaxpr)))
+    return partition(jaxpr, cuts_frames, {}) if is_available() and is_safe else jaxpr
+
+
+def _calls_users_python(equation: Any) -> bool:
+    """Equinox's run-time checks, of which Diffrax has many, do not count: they can only raise."""
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    is_check = getattr(function, "__module__", "") == "equinox._errors"
+    return "callback" in equation.primitive.name and not is_check
 
 
 def is_available() -> bool:

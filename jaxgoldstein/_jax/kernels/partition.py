@@ -13,7 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._jax.jaxprs import excerpt, frames_long_loops, is_long_loop, last_readers, length
+from jaxgoldstein._jax.jaxprs import (
+    excerpt,
+    frames_long_loops,
+    is_long_loop,
+    last_readers,
+    length,
+    traced_from,
+)
 from jaxgoldstein._jax.kernels.fit import fitted
 from jaxgoldstein._jax.kernels.rewrite import as_equation, with_bodies
 
@@ -42,6 +49,7 @@ def _runs(
         fit = None if cuts_frames and frames_long_loops(equation) else fitted(equation, known)
         if fit is None:
             is_open = equation.primitive.name in ("cond", "jit", "scan", "while")
+            is_open &= not _is_checkpointed(equation)
             yield run, True
             yield [with_bodies(equation, within) if is_open else equation], False
             run = []
@@ -51,6 +59,12 @@ def _runs(
         else:
             run.append(fit)
     yield run, True
+
+
+def _is_checkpointed(equation: Any) -> bool:
+    """Kernels would copy the buffers of Equinox's loops at each step, and halve their speed."""
+    is_loop = equation.primitive.name == "while"
+    return is_loop and "equinox" in traced_from(equation.params["body_jaxpr"])[1]
 
 
 def find_marker() -> Any:

@@ -63,8 +63,8 @@ class Proof(NamedTuple):
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
-def unprobed(lagrangian: Lagrangian, here: Reading) -> Probed:
-    return Probed(_payment(lagrangian, here, here), jnp.zeros_like(here.values))
+def unprobed(here: Reading) -> Probed:
+    return Probed(_payment(here, here), jnp.zeros_like(here.values))
 
 
 def probe(
@@ -81,14 +81,14 @@ def probe(
     steady = jnp.ones((), bool)
     for site, old, new in zip(lagrangian.program.guards, here.guards, there.guards, strict=True):
         steady &= jnp.all(new == old if site.is_choice else abs(new - old) <= abs(old) / 2)
-    gap = jnp.where(steady, _payment(lagrangian, here, there), jnp.inf)
+    gap = jnp.where(steady, _payment(here, there), jnp.inf)
     steepness = jnp.abs(there.values - here.values) / (REACH * radius)
     return Probed(jnp.maximum(found.gap, gap), jnp.fmax(found.steepness, steepness))
 
 
 def probe_all(lagrangian: Lagrangian, x: Array, here: Reading, radius: Array) -> Probed:
     take_in = functools.partial(probe, lagrangian, x, here, radius)
-    first = varying_with(unprobed(lagrangian, here), x)
+    first = varying_with(unprobed(here), x)
     return lax.fori_loop(count(0), count(NUM_PROBES), take_in, first)
 
 
@@ -129,9 +129,8 @@ def negative_curvature(product: Callable[[Array], Array], x: Array) -> Array:
     return jnp.where(is_finite, 2 * jnp.maximum(-least, 0), jnp.inf)
 
 
-def _payment(lagrangian: Lagrangian, here: Reading, there: Reading) -> Array:
+def _payment(here: Reading, there: Reading) -> Array:
     total = jnp.zeros_like(here.values[0])
-    excesses = map(lagrangian.excesses, (here, there))
-    for a, at_x, at_probe in zip(there.cotangents, *excesses, strict=True):
+    for a, at_x, at_probe in zip(there.cotangents, here.excesses, there.excesses, strict=True):
         total += jnp.sum(jnp.where(a == 0, 0, jnp.where(a > 0, a * at_x, -a * at_probe)))
     return jnp.where(jnp.isnan(total), jnp.inf, total)

@@ -28,6 +28,7 @@ class Reading(NamedTuple):
     gradient: Array  # (n,) ζ, without the bounds' terms
     arguments: list[Array]  # z, for each array of kinks
     cotangents: list[Array]  # a, its derivative in each kink's value
+    excesses: list[Array]  # e = κ(z) − ⟨s, z⟩
     guards: list[Array]
 
 
@@ -67,7 +68,9 @@ class Lagrangian(NamedTuple):
 
         _, pullback, run = jax.vjp(values, x, self.program.outer_zeros(x), has_aux=True)
         gradient, cotangents = pullback(self.duals.weights)
-        return Reading(run.values, gradient, run.reports, cotangents, run.guards)
+        parts = zip(self.program.kinks, run.reports, self.duals.slopes, strict=True)
+        excesses = [k.apply(k.slopes.excess, lax.stop_gradient(z), s) for k, z, s in parts]
+        return Reading(run.values, gradient, run.reports, cotangents, excesses, run.guards)
 
     def read_with_curvature(self, x: Array) -> tuple[Reading, Callable[[Array], Array]]:
         """Also return the product with the Hessian in x."""
@@ -93,11 +96,6 @@ class Lagrangian(NamedTuple):
             return pullback((jnp.append(jnp.zeros_like(x[0]), u.rows), u.kinks))[0]
 
         return Derivatives(at_x, pull, change, jax.tree.map(jnp.zeros_like, forces))
-
-    def excesses(self, reading: Reading) -> list[Array]:
-        """e = κ(z) − ⟨s, z⟩."""
-        parts = zip(self.program.kinks, reading.arguments, self.duals.slopes, strict=True)
-        return [kinks.apply(kinks.slopes.excess, z, s) for kinks, z, s in parts]
 
     def _run(self, x: Array, offsets: list[Array]) -> Pass:
         """The true values, with these added to the kinks'. It reports every z."""

@@ -14,7 +14,7 @@ from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._jax.control import varying_with
 from jaxgoldstein._jax.jaxprs import all_equations, live_equations, open_jaxpr, scan_parts
 from jaxgoldstein.oracles._kinks.sites import Site
-from jaxgoldstein.oracles._kinks.slopes import Slopes, finite, with_derivative_of
+from jaxgoldstein.oracles._kinks.slopes import Interval, Largest, Slopes, finite, with_derivative_of
 from jaxgoldstein.oracles._tape import Jumps, Step, Tape
 
 T = TypeVar("T")
@@ -150,7 +150,11 @@ class _Visit:
         value, self.reports[site.name] = self.stand_in(slopes, finite(wide), given)
         # What is not finite stays so, unless it is a −∞ that the kink passes over.
         spoils = jnp.where(jnp.isfinite(wide), 0, wide)
-        spoilt = slopes.total(spoils) if len(slopes.axes) > 1 else slopes.value(spoils)
+        spoilt = (
+            slopes.value(spoils)
+            if type(slopes) in (Interval, Largest)
+            else slopes.total(abs(spoils))
+        )
         value = with_derivative_of(value, jnp.where(spoilt == 0, value, spoilt))
         return [value.astype(z.dtype)]
 

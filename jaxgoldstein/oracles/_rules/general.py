@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from jaxgoldstein._jax.jaxprs import dependence, evaluate
 from jaxgoldstein.oracles._tape import Node, Step, Tape, is_inexact
+
+MAX_KEPT = 2**20  # entries of the Jacobian of an operation that has no forward mode
 
 
 @functools.partial(jax.jit, inline=True)
@@ -39,8 +42,13 @@ def active_inputs(step: Step) -> list[int]:
     return [i for i, a in enumerate(step.inputs) if isinstance(a, Node)]
 
 
-def _transposed(pullback: Callable[..., Any], like: list[Any], tangents: list[Any]) -> list[Any]:
-    """Forward derivatives from a pullback, which is all that a `custom_vjp` offers."""
+def _transposed(
+    pullback: Callable[..., Any], like: list[Any], tangents: list[Any]
+) -> tuple[list[Any], Callable[..., Any]]:
+    """Forward derivatives from a pullback, which is all that a `custom_vjp` offers.
+
+    Also returns the pullback, or one that gives the same from the rows found on the way.
+    """
     zeros = [jnp.zeros_like(a) for a in like]
 
     # Tracing an adjoint can take seconds, so it is traced once.
@@ -54,24 +62,26 @@ def _transposed(pullback: Callable[..., Any], like: list[Any], tangents: list[An
         # Nor has a callback, and each kind raises an error of its own.
         with contextlib.suppress(Exception):
             push = jax.make_jaxpr(lambda ts: jax.vjp(pull, zeros)[1](list(ts))[0])(tangents[0])
-            return [evaluate(push, *ts) for ts in tangents]
+            return [evaluate(push, *ts) for ts in tangents], pullback
 
-    # One output's entry at a time, in one loop, since each would compile the adjoint anew.
-    starts = np.cumsum([0, *(a.size for a in like)]).tolist()
+    # One entry of the outputs at a time, in one loop, since each would compile the adjoint anew.
+    flat, shaped = ravel_pytree(zeros)
+    is_real = not any(map(jnp.iscomplexobj, [*zeros, *tangents[0]]))
+    keeps_rows = is_real and flat.size * sum(t.size for t in tangents[0]) <= MAX_KEPT
 
-    def entry(j: jax.Array) -> list[Any]:
-        places = (
-            start + jnp.arange(a.size).reshape(a.shape)
-            for start, a in zip(starts, like, strict=False)
-        )
-        row = pull([zero + (place == j) for zero, place in zip(zeros, places, strict=True)])
-        return [sum(jnp.sum(times(t, r)) for t, r in zip(ts, row, strict=True)) for ts in tangents]
+    def entry(j: jax.Array) -> tuple[list[Any], list[Any]]:
+        row = pull(shaped(flat + (jnp.arange(flat.size) == j)))
+        rates = [
+            sum(jnp.sum(times(*pair)) for pair in zip(ts, row, strict=True)) for ts in tangents
+        ]
+        return rates, row if keeps_rows else []
 
-    def shaped(rates: jax.Array) -> list[Any]:
-        parts = zip(jnp.split(rates, starts[1:-1]), like, strict=True)
-        return [part.reshape(a.shape).astype(a.dtype) for part, a in parts]
+    def from_rows(cotangents: list[Any]) -> list[Any]:
+        weights = ravel_pytree(cotangents)[0]
+        return [jnp.sum(jax.vmap(times)(weights.astype(a.dtype), a), axis=0) for a in rows]
 
-    return list(map(shaped, lax.map(entry, jnp.arange(starts[-1]))))
+    rates, rows = lax.map(entry, jnp.arange(flat.size))
+    return [shaped(a.astype(flat.dtype)) for a in rates], from_rows if keeps_rows else pullback
 
 
 def _unless_idle(results: Sequence[Any], weights: Sequence[Any]) -> list[Any]:
@@ -104,7 +114,7 @@ def general(tape: Tape, step: Step, *, mask: Callable[..., list[Any]] = _unless_
 
     values, pullback, outputs = jax.vjp(fun, *[a.value for a in sources], has_aux=True)
     incoming = list(zip(*[a.tangents for a in sources], strict=True))
-    outgoing = _transposed(pullback, values, incoming) if incoming else []
+    outgoing, pullback = _transposed(pullback, values, incoming) if incoming else ([], pullback)
     outgoing = [mask(out, ts) for out, ts in zip(outgoing, incoming, strict=True)]
     for j, i in enumerate(varying):
         outputs[i] = Node(values[j], tuple(ts[j] for ts in outgoing))

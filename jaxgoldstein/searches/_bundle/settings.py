@@ -1,4 +1,4 @@
-"""The constants of the default search. What a certificate may leave unseen is in `_core/stationarity.py`."""
+"""The constants of the default search. Its tolerances are in `_core/stationarity.py`."""
 
 # Trials
 REACH = 0.95  # of δ, so that rounding and the jitter leave a witness inside the ball

@@ -41,7 +41,7 @@ def first_look(
 
     multipliers = _bound_multipliers(problem, request, ahead, delta, eps)
     zeta, zeta_ahead = (with_bounds(g, multipliers) for g in (here.gradient, ahead))
-    excess = bound.unprobed(lagrangian, here).gap
+    excess = bound.unprobed(here).gap
     gap = excess + bound.slack_cost(problem, x, here.values, weights, multipliers)
     rounding = _rounding(lagrangian, x, goals)
 

@@ -103,7 +103,7 @@ class SlopeSearch(Search[Proof]):
         made, found, tried = select(
             state.outcome.num_evals > 0,
             (state.outcome.num_evals, state.probed, state.attempts),
-            (count(1), bound.unprobed(lagrangian, here), _descent.no_attempts(x)),
+            (count(1), bound.unprobed(here), _descent.no_attempts(x)),
         )
         made, found = while_loop(
             lambda now: promising & (now[0] <= NUM_PROBES) & (now[0] < budget), probe, (made, found)
