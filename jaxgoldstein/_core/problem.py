@@ -128,7 +128,7 @@ class Scales(NamedTuple):
         shrinkage = jnp.clip(jnp.max(own / positive_or_one(self.variables)), 1e-3, 1)
         return jnp.maximum(own, shrinkage * self.variables)
 
-    def force(self, weights: Array) -> Array:
+    def constraint_terms(self, weights: Array) -> Array:
         """Σ multiplier × the size of its constraint's terms. `weights` begin with f's."""
         return jnp.sum((jnp.abs(weights) * (self.rows + self.offsets))[1:])
 
@@ -175,9 +175,10 @@ def is_same(values: Array, others: Array, scales: Scales) -> Array:
     return jnp.all(jnp.isclose(values, others, rtol=0, atol=room, equal_nan=True))
 
 
-def with_bounds(gradient: Array, forces: Array) -> Array:
+def with_bounds(gradient: Array, multipliers: Array) -> Array:
     """A Lagrangian's gradient, given the 2n bounds' multipliers. Without bounds they are empty."""
-    return gradient + forces[gradient.size :] - forces[: gradient.size] if forces.size else gradient
+    n = gradient.size
+    return gradient + multipliers[n:] - multipliers[:n] if multipliers.size else gradient
 
 
 def excesses(problem: FlatProblem, values: Array) -> Array:

@@ -128,11 +128,11 @@ def allowance(
     x: Array,
     f: Array,
     gradient: Array,
-    force: Array,
+    constraint_terms: Array,
     curvature: Array | float = jnp.inf,
     noise: Array | float = 0.0,
 ) -> Allowance:
-    """`gradient` is f's steepest near x, and `force` is as in `Scales.force`.
+    """`gradient` is f's steepest near x, and `constraint_terms` is as in `Scales`.
 
     `curvature` is how much ‖extent·∇f‖ would change if x moved by its size, as seen near x.
     `noise` is rounding that was seen in f's values there.
@@ -143,7 +143,7 @@ def allowance(
     digits = jnp.maximum(jnp.abs(x), LEAST_DIGITS * extent)
     steepest = norm(extent * gradient)
     terms = jnp.maximum(jnp.sum(digits * jnp.abs(gradient)), scales.offsets[0])
-    rounding = ulp * (TERM_ULPS * (terms + jnp.abs(f)) + MARGIN_ULPS * force)
+    rounding = ulp * (TERM_ULPS * (terms + jnp.abs(f)) + MARGIN_ULPS * constraint_terms)
     # At a smooth minimum, terms have cancelled in the gradient. Two things overestimate their size:
     # the first gradient, after a distant start, and the curvature, at a kink.
     first = norm(jnp.maximum(extent, digits) * scales.gradient)

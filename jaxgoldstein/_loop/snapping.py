@@ -43,6 +43,6 @@ def _to_own_kinks(problem: FlatProblem, program: Program, x: Array, reach: Array
     first, second, third = jax.vmap(lambda v: jax.jvp(arguments, (x,), (v,))[1])(directions)
     is_own = jnp.abs((second / first) ** 2 - third / first) <= 100 * roundoff(x)
     is_own &= jnp.abs(z) <= jnp.abs(first)
-    forces = jnp.where(is_own[None], jnp.stack([z / first, jnp.ones_like(z)]) / first[None], 0)
-    ((totals, numbers),) = jax.vmap(pullback)(forces)
+    cotangents = jnp.where(is_own[None], jnp.stack([z / first, jnp.ones_like(z)]) / first[None], 0)
+    ((totals, numbers),) = jax.vmap(pullback)(cotangents)
     return jnp.where(numbers > 0, -reach * totals / positive_or_one(numbers), 0)

@@ -117,7 +117,7 @@ def certify_by_slopes(
     multipliers, levels = jnp.abs(proof.duals.weights[1:]), jnp.abs(values[1:])
     reaches = levels + proof.delta * proof.steepness[1:]
     if problem.bounded:
-        multipliers = jnp.concatenate([multipliers, proof.forces])
+        multipliers = jnp.concatenate([multipliers, proof.bound_multipliers])
         reaches = jnp.concatenate([reaches, proof.delta - problem.bound_values(x)])
     gamma0, bound = 1 / (1 + jnp.sum(multipliers)), proof.residual()
     eta = gamma0 * jnp.max(jnp.where(multipliers != 0, multipliers * reaches, 0), initial=0)
@@ -153,14 +153,14 @@ def flat_multipliers(problem: FlatProblem, certificate: Certificate) -> tuple[Ar
         wanted = first + jnp.arange(number, dtype=rows.dtype)
         return jnp.sum(jnp.where(wanted[:, None] == rows[None, :], weights[None, :], 0), axis=1)
 
-    def forces(first: int) -> Array:
+    def of_bounds(first: int) -> Array:
         on_side = (rows >= first) & (rows < first + problem.size)
         return jnp.abs(dot(jnp.where(on_side, weights, 0), certificate.gradients))
 
     gammas = (
         totals(0, problem.num_ineq),
         totals(problem.first_eq_row, problem.num_eq),
-        forces(problem.num_ineq),
-        forces(problem.num_ineq + problem.size),
+        of_bounds(problem.num_ineq),
+        of_bounds(problem.num_ineq + problem.size),
     )
     return tuple(gamma / jnp.where(gamma == 0, 1, certificate.gamma0) for gamma in gammas)

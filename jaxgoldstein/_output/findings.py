@@ -60,9 +60,11 @@ def _by_slopes(task: Task, run: Run, slots: int) -> Findings:
     proof = task.method.search.evidence(problem, request, run.search)
     # Until a search has looked at x, there are no multipliers either.
     known = run.searched & jnp.isfinite(proof.length)
-    duals, forces = jax.tree.map(lambda a: jnp.where(known, a, 0), (proof.duals, proof.forces))
+    duals, of_bounds = jax.tree.map(
+        lambda a: jnp.where(known, a, 0), (proof.duals, proof.bound_multipliers)
+    )
     proof = proof._replace(
-        duals=duals, forces=forces, length=jnp.where(known, proof.length, jnp.inf)
+        duals=duals, bound_multipliers=of_bounds, length=jnp.where(known, proof.length, jnp.inf)
     )
     table = jnp.zeros((slots, problem.size), run.best.x.dtype)
     none = Witnesses(table, table, table[:, 0], count(table[:, 0]), proof.delta, proof.eps)
@@ -71,7 +73,7 @@ def _by_slopes(task: Task, run: Run, slots: int) -> Findings:
     multipliers = (
         problem.ineq_of(duals.weights),
         problem.eq_of(duals.weights),
-        *forces.reshape(2, -1),
+        *of_bounds.reshape(2, -1),
     )
     return _with(problem, run, certificate, multipliers, request.scales)
 
@@ -92,11 +94,11 @@ def _with(
 def _tolerances(problem: FlatProblem, run: Run, scales: Scales) -> Array:
     (x, values, violation), tolerances = run.best, scales.tolerances(problem)
     # The scales have moved a little since x was accepted under them.
-    misses = excesses(problem, values)
-    misses += jnp.where(
+    violations = excesses(problem, values)
+    violations += jnp.where(
         scales.inexact(problem), 4 * roundoff(x) * (scales.rows + scales.offsets)[1:], 0
     )
-    return jnp.where(violation == 0, jnp.maximum(tolerances, 2 * misses), tolerances)
+    return jnp.where(violation == 0, jnp.maximum(tolerances, 2 * violations), tolerances)
 
 
 def final_status(run: Run, certificate: Certificate, given: Tolerances) -> Array:

@@ -34,12 +34,16 @@ _VISIBLE = ("status", "num_evals", "num_steps", "best", "history")
 # Fields that have changed their name, and not their meaning.
 _STORED_AS = {
     "best_merit": "record",
+    "bound_multipliers": "forces",
     "converged_lines": "quiet",
     "correction": "bend",
     "correction_coordinates": "bend_coordinates",
     "eq_violation": "miss",
+    "mean_estimates": "forces",
+    "multiplier_step": "misses",
     "must_restore": "strayed",
     "next_mu": "pressure",
+    "null_steps": "misses",
     "perturbations": "kicks",
     "root_curvatures": "stiffness",
     "stalled_lines": "idle",

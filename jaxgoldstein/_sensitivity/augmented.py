@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count, norm, positive_or_one, roundoff, tail
 from jaxgoldstein._core.problem import FlatProblem
+from jaxgoldstein.accelerators._augmented import AugmentedLagrangian, are_inequalities, weights_of
 from jaxgoldstein.accelerators._newton import direction, model, smoothing
 from jaxgoldstein.accelerators._newton.linear import krylov, solver
 from jaxgoldstein.accelerators._newton.linear.layout import Plan
@@ -44,11 +45,13 @@ def update(
     values, pullback, slopes = jax.vjp(
         lambda x: program.run(problem, x, stand_in, given)[:2], x, has_aux=True
     )
-    index = jnp.arange(values.size)
-    forces = merit.duals.weights + merit.penalties * values
-    is_free = (forces <= 0) & (index <= problem.num_ineq)
-    forces = jnp.where(index == 0, 1, jnp.where(is_free, 0, forces))
-    return pullback(forces)[0], Duals(slopes, forces), tail(jnp.where(is_free, 0, values), 1)
+    multipliers, penalties, rows = (
+        tail(a, 1) for a in (merit.duals.weights, merit.penalties, values)
+    )
+    estimates = AugmentedLagrangian(multipliers, penalties, problem.num_ineq).estimates(rows)
+    is_free = are_inequalities(rows, problem.num_ineq) & (estimates <= 0)
+    weights = weights_of(jnp.where(is_free, 0, estimates))
+    return pullback(weights)[0], Duals(slopes, weights), jnp.where(is_free, 0, rows)
 
 
 def hessian(
@@ -61,9 +64,9 @@ def hessian(
     diagonal: Array,
     rows: Array,
     natural: Array,
-    firmness: float,
+    penalty: float,
 ) -> System:
-    """`duals` are the next multipliers. The rows they hold get `firmness` times their penalties."""
+    """`duals` are the next multipliers. The rows they hold get `penalty` times their penalties."""
     reading, curvatures = model.read(program, problem, x, duals), []
     parts = (reading.arguments, merit.duals.slopes, merit.stiffness, reading.cotangents)
     for site, z, y, c, a in zip(program.kinks, *parts, strict=True):
@@ -71,7 +74,7 @@ def hessian(
         # A concave kink that x is clear of still bends, as a norm does.
         curvatures.append(direction.weighted(site, kinks, a))
     is_held = (duals.weights != 0) | (jnp.arange(problem.num_values) > problem.num_ineq)
-    compliance = jnp.where(is_held, 1 / firmness, roundoff(x) ** -2) / merit.penalties
+    compliance = jnp.where(is_held, 1 / penalty, roundoff(x) ** -2) / merit.penalties
     derivatives = Lagrangian(program, problem, duals).differentiate(x)
     # These penalties are the ones to use, so they take no regularisation.
     return System(

@@ -133,8 +133,10 @@ def _rescale(chart: Chart) -> Chart:
     def largest(samples: Array) -> Array:
         return jnp.max(jnp.where(jnp.isfinite(samples), jnp.abs(samples), 0), axis=0)
 
-    slope, bend = jax.lax.map(sample, jnp.arange(2 * NUM_SAMPLES))
-    sizes = positive_or_one(jnp.maximum(largest(slope[::2]), largest(bend[::2]) / chart.x.size))
+    slope, curvature = jax.lax.map(sample, jnp.arange(2 * NUM_SAMPLES))
+    sizes = positive_or_one(
+        jnp.maximum(largest(slope[::2]), largest(curvature[::2]) / chart.x.size)
+    )
     sizes = jnp.where(jnp.arange(sizes.size) < chart.problem.num_values, sizes, 1)
     chart = chart._replace(units=chart.units * sizes)
 
@@ -142,7 +144,9 @@ def _rescale(chart: Chart) -> Chart:
     rates = slope[1::2]
     shared = jnp.where(one_hot(count(0), sizes.size), rates[0], 0)
     rounding = 10 * roundoff(rates) / SMALLEST_KINK * shared
-    effects = largest(jnp.concatenate([rates - shared[None], bend[1::2], rounding[None]])) / sizes
+    effects = (
+        largest(jnp.concatenate([rates - shared[None], curvature[1::2], rounding[None]])) / sizes
+    )
     effect = jnp.max(jnp.where(chart.near(), effects, 0), initial=0.01)
     return chart._replace(
         drift={k: a / effect.astype(a.real.dtype) for k, a in chart.drift.items()}

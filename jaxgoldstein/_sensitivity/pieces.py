@@ -31,7 +31,7 @@ from jaxgoldstein._sensitivity.chart import SMALLEST_KINK, Chart, jet, resolutio
 from jaxgoldstein.searches import _min_norm
 from jaxgoldstein.searches._min_norm import Hull
 
-MAX_MISSES = 6  # samples in a row that add nothing, after which each phase ends
+MAX_NULL_STEPS = 6  # samples in a row that add nothing, after which each phase ends
 
 
 class Pieces(NamedTuple):
@@ -69,7 +69,7 @@ class _Search(NamedTuple):
     hull: Hull  # of jets, with the target taken off the objective's
     widening: Array  # whether Wolfe's method has ended
     iterations: Array
-    misses: Array
+    null_steps: Array
     finite: Array
 
 
@@ -86,7 +86,7 @@ def find_pieces(
     limit, no = seeds.number + 30 * tilt.size + 100, jnp.zeros((), bool)
 
     def unfinished(search: _Search) -> Array:
-        return (search.misses < MAX_MISSES) & (search.iterations < limit) & search.finite
+        return (search.null_steps < MAX_NULL_STEPS) & (search.iterations < limit) & search.finite
 
     start = varying_with(_Search(_min_norm.empty_hull(target), no, count(0), count(0), ~no), chart)
     hull, _, iterations, _, finite = while_loop(unfinished, lambda now: _sample(goal, now), start)
@@ -106,7 +106,9 @@ def _sample(goal: _Goal, search: _Search) -> _Search:
     away = hull.direction()[:-1]
     heading = jnp.where(first, goal.tilt, -away / positive_or_one(jnp.max(jnp.abs(away))))
     # The heading runs along the kinks already found. Leave them, or rounding would pick sides.
-    heading += noise(heading, seed) * jnp.where(search.widening, 0.03, 0.1 / (1 + search.misses**2))
+    heading += noise(heading, seed) * jnp.where(
+        search.widening, 0.03, 0.1 / (1 + search.null_steps**2)
+    )
     seeded = ~first & (search.iterations <= seeds.number)
     slot = jnp.clip(search.iterations - 1, 0, seeds.rows.size - 1)
     point = chart.inside(jnp.where(seeded, take(seeds.points, slot), resolution(away) * heading))
@@ -128,8 +130,8 @@ def _sample(goal: _Goal, search: _Search) -> _Search:
 
     found = jet(chart, point, row) - jnp.where(row == 0, goal.target, 0)
     novelty = _unspanned(hull, jnp.append(goal.metric * found, row == 0))
-    promise = jnp.minimum(take(jnp.where(seeded, gains, offers), row), norm(novelty))
-    wanted = all_finite(found) & (first | (promise > SMALLEST_KINK))
+    gain = jnp.minimum(take(jnp.where(seeded, gains, offers), row), norm(novelty))
+    wanted = all_finite(found) & (first | (gain > SMALLEST_KINK))
     entry = (jnp.append(point, jnp.zeros_like(point[0])), found, row)
     nearer = _min_norm.add(
         hull,
@@ -141,14 +143,18 @@ def _sample(goal: _Goal, search: _Search) -> _Search:
     )
     grown = select(wanted & search.widening, _widen(hull, *entry, novelty), nearer)
 
-    misses = jnp.where(
-        jnp.any(grown.coefficients != hull.coefficients) | seeded, 0, search.misses + 1
+    null_steps = jnp.where(
+        jnp.any(grown.coefficients != hull.coefficients) | seeded, 0, search.null_steps + 1
     )
-    arrived = (misses >= MAX_MISSES) | (norm(_nearest(goal, grown)) <= 4 * roundoff(point))
+    arrived = (null_steps >= MAX_NULL_STEPS) | (norm(_nearest(goal, grown)) <= 4 * roundoff(point))
     switch = ~search.widening & arrived & (search.iterations >= seeds.number)
     finite = search.finite & (seeded | (all_finite(offers) & all_finite(found)))
     return _Search(
-        grown, search.widening | switch, search.iterations + 1, jnp.where(switch, 0, misses), finite
+        grown,
+        search.widening | switch,
+        search.iterations + 1,
+        jnp.where(switch, 0, null_steps),
+        finite,
     )
 
 

@@ -47,7 +47,7 @@ def analyse(chart: Chart, certificate: Certificate) -> Sensitivity:
         pieces = find_pieces(here, centre, tilt, index >= TILT, own_seeds, index)
         system = linearise(here, pieces, index < DRIFT)
         errors = _errors(pieces, system)
-        step = system.solve(*errors, jnp.abs(system.forces(*errors)) < reach * system.curvatures)
+        step = system.solve(*errors, jnp.abs(system.slopes(*errors)) < reach * system.curvatures)
         polished = chart.problem.clip(x + chart.extent * step)
         x = jnp.where((index == POLISH) & (jnp.max(jnp.abs(step)) <= 2 * reach), polished, x)
         centre = jnp.where(index == CENTRE, dot(system.weights, pieces.gradients), centre)
@@ -98,7 +98,7 @@ def _verdicts(pieces: Pieces, systems: System) -> tuple[Array, Array]:
         errors = _errors(own, system)
         step = system.solve(*errors, curved)
         # The value's derivative must be the same all over the solution set, and at the step's end.
-        loads = jnp.maximum(jnp.abs(system.forces(*drift)), jnp.abs(system.forces(*errors)))
+        loads = jnp.maximum(jnp.abs(system.slopes(*drift)), jnp.abs(system.slopes(*errors)))
         steady = jnp.all(curved | (loads <= 10 * radius))
         steady &= jnp.abs(dot(drift[1], step)) <= radius**0.5
         isolated = jnp.all(curved) & (jnp.max(jnp.abs(step)) <= radius / 2)

@@ -30,13 +30,13 @@ from jaxgoldstein.oracles._kinks.read import program_with
 from jaxgoldstein.oracles._kinks.slopes import Slopes
 
 ROUNDS = 6
-MISFIT_ULPS = 10
+RESIDUAL_ULPS = 10
 FORCING = {"float64": 1e-8, "float32": 3e-5}  # the share of a residual that each round leaves
 
 Tangents = dict[int, Array]  # by position among the problem's leaves
 
 
-class _Firmness(NamedTuple):
+class _Penalties(NamedTuple):
     of_kinks: float  # and of bounds
     of_rows: float
 
@@ -48,8 +48,8 @@ class _Solution(NamedTuple):
     x: Array
     sizes: Array
     merit: Augmented  # with stiff kinks, and the certificate's multipliers
-    force_units: Array  # (num_values,) of the multipliers
-    pushes: Array  # (2n,) each bound's multiplier, less its slack; empty without bounds
+    multiplier_units: Array  # (num_values,) of the multipliers
+    bound_estimates: Array  # (2n,) each bound's multiplier, less its slack; empty without bounds
     natural: Array  # the curvature, in the variables' sizes, that changes f's gradient by its own
     is_proved: Array
 
@@ -58,17 +58,17 @@ def push_forward(
     problem: FlatProblem, scales: Scales, result: Result, tangents: Tangents, is_lenient: bool
 ) -> tuple[Array, Array, Array]:
     """The tangents of the value and of x, and any fault in them."""
-    solution, lagrangian, forces = _read(problem, scales, result)
+    solution, lagrangian, of_bounds = _read(problem, scales, result)
     x, sizes = solution.x, solution.sizes
     drift, room = drift_of(problem, sizes, list(tangents)), resolution(x) ** 0.5
-    # Rounding alone leaves a misfit among redundant constraints.
-    rounding = MISFIT_ULPS * roundoff(x) * _firmness(solution.plan, x).of_rows
+    # Rounding alone leaves a residual among redundant constraints.
+    rounding = RESIDUAL_ULPS * roundoff(x) * _penalties(solution.plan, x).of_rows
 
     def try_tilt(tilt: Array) -> tuple[Array, Array]:
         respond, is_regular = _linearise(solution, list(tangents), tilt)
         moves, turns = respond(drift)
         # A drift that tips a flat set moves x by 1/damping. One that parts two coincident kinks
-        # leaves a misfit, which each round adds to their multipliers.
+        # leaves a residual, which each round adds to their multipliers.
         size = jnp.maximum(norm(moves[-1] / sizes), room)
         stays = norm((moves[-1] - moves[-2]) / sizes) <= room * size
         fits = turns[-1] <= room * jnp.maximum(turns[0], room) + rounding * size
@@ -89,7 +89,7 @@ def push_forward(
     def value(data: Tangents) -> Array:
         varied = with_leaves(problem, data)
         total = lagrangian._replace(problem=varied).value(x)
-        return total + jnp.sum(_bound_levels(varied, x) * forces)
+        return total + jnp.sum(_bound_levels(varied, x) * of_bounds)
 
     data = {position: jax.tree.leaves(problem)[position] for position in tangents}
     # Masked on the way in as well, since a reverse pass through a failed solve may meet NaN.
@@ -110,9 +110,9 @@ def _read(
     program = program_with(kinks.slopes.size, problem, x)
     assert program is not None
     plan, sizes = plan_for(program, problem, x), scales.extent(x)
-    firmness = _firmness(plan, x).of_kinks
+    penalty = _penalties(plan, x).of_kinks
     duals = Duals(program.split(kinks.slopes), jnp.concatenate([jnp.ones(1, x.dtype), ineq, eq]))
-    forces = jnp.concatenate([lower, upper]) if problem.bounded else x[:0]
+    of_bounds = jnp.concatenate([lower, upper]) if problem.bounded else x[:0]
     units = measure(program, problem, x, sizes, scales.origin, count(0))
     # At a smooth minimum, f's gradient says nothing of its curvature.
     unit = positive_or_one(
@@ -124,23 +124,23 @@ def _read(
         """Stiffness must not magnify what the solve has left of a z that should be zero."""
         s, distance = given[0], z / slopes.spread(given[1])
         is_zero = slopes.spread(slopes.total(distance**2) < resolution(x) ** 2)
-        return slopes.value(z), s - jnp.where(is_zero, (firmness - 1) * distance, 0)
+        return slopes.value(z), s - jnp.where(is_zero, (penalty - 1) * distance, 0)
 
     given = [*zip(duals.slopes, units.widths, strict=True)]
     slopes = program.run(problem, x, unmagnified, given)[1]
     merit = Augmented(
         duals=duals._replace(slopes=slopes),
-        stiffness=[firmness / width for width in units.widths],
+        stiffness=[penalty / width for width in units.widths],
         penalties=natural / units.rows**2,
     )
-    pushes = forces
+    bound_estimates = of_bounds
     if problem.bounded:
-        pushes += jnp.tile(natural / sizes**2, 2) * problem.bound_values(x)
-    figures = (natural / units.rows, pushes, natural, result.success & kinks.used)
+        bound_estimates += jnp.tile(natural / sizes**2, 2) * problem.bound_values(x)
+    figures = (natural / units.rows, bound_estimates, natural, result.success & kinks.used)
     return (
         _Solution(program, plan, problem, x, sizes, merit, *figures),
         Lagrangian(program, problem, duals),
-        forces,
+        of_bounds,
     )
 
 
@@ -151,34 +151,34 @@ def _linearise(
     in the multipliers; and a test of whether the solution is isolated. If `is_flat`, x takes no
     move along the set of solutions.
     """
-    program, plan, problem, x, sizes, merit, force_units, pushes, unit, _ = solution
-    natural, firmness, eta = unit / sizes**2, _firmness(plan, x), tilt * resolution(x)
+    program, plan, problem, x, sizes, merit, multiplier_units, bound_estimates, unit, _ = solution
+    natural, penalty, eta = unit / sizes**2, _penalties(plan, x), tilt * resolution(x)
     slopes = [s + eta * generic(s, index) for index, s in enumerate(merit.duals.slopes)]
-    merit = merit._replace(duals=Duals(slopes, merit.duals.weights + eta * force_units))
+    merit = merit._replace(duals=Duals(slopes, merit.duals.weights + eta * multiplier_units))
     sides = 2 * problem.bounded
-    held = pushes + eta * jnp.tile(natural * sizes, sides) > 0
-    bound_stiffness = jnp.where(held, firmness.of_kinks * jnp.tile(natural, sides), 0)
+    held = bound_estimates + eta * jnp.tile(natural * sizes, sides) > 0
+    bound_stiffness = jnp.where(held, penalty.of_kinks * jnp.tile(natural, sides), 0)
 
     updated = augmented.update(program, problem, merit, x)[1]
     # The solve moves the constraints' multipliers itself, since penalty·value would lose digits.
     loose = merit._replace(penalties=jnp.zeros_like(merit.penalties))
 
-    def conditions(x: Array, duals: Duals, forces: Array, data: Tangents) -> tuple[Any, Any]:
+    def conditions(x: Array, duals: Duals, of_bounds: Array, data: Tangents) -> tuple[Any, Any]:
         varied = with_leaves(problem, data)
         gradient, duals, values = augmented.update(program, varied, loose._replace(duals=duals), x)
-        forces = jnp.where(held, forces + bound_stiffness * _bound_levels(varied, x), 0)
-        return (sizes * with_bounds(gradient, forces), values), (duals, forces)
+        of_bounds = jnp.where(held, of_bounds + bound_stiffness * _bound_levels(varied, x), 0)
+        return (sizes * with_bounds(gradient, of_bounds), values), (duals, of_bounds)
 
     data = {position: jax.tree.leaves(problem)[position] for position in positions}
-    point = x, Duals(slopes, updated.weights), jnp.zeros_like(pushes), data
+    point = x, Duals(slopes, updated.weights), jnp.zeros_like(bound_estimates), data
     change = jax.linearize(conditions, *point)[1]
     damping = resolution(x) ** 1.75 * unit
     if is_flat is not None:
         damping = jnp.where(is_flat, resolution(x) * unit, damping)
     diagonal = damping + sizes**2 * bound_stiffness.reshape(sides, x.size).sum(0)
-    rows = unit / force_units
+    rows = unit / multiplier_units
     system = augmented.hessian(
-        program, problem, merit, updated, x, sizes, diagonal, rows, unit, firmness.of_rows
+        program, problem, merit, updated, x, sizes, diagonal, rows, unit, penalty.of_rows
     )
     solve = augmented.solver_for(plan, system, FORCING[x.dtype.name])
 
@@ -187,10 +187,10 @@ def _linearise(
 
     def unflattened(right: augmented.Sides, _: None) -> tuple[augmented.Sides, None]:
         """damping·(H + damping)⁻¹ projects onto H's null space, but for the solve's error."""
-        load, misses = right
+        load, residual = right
         # A constant zero would not be transposed with the load.
-        flat = damping * inverse((load, 0 * misses))[0]
-        return (load - flat * is_flat, misses), None
+        flat = damping * inverse((load, 0 * residual))[0]
+        return (load - flat * is_flat, residual), None
 
     def respond(tangents: Tangents) -> tuple[Array, Array]:
         def one_round(
@@ -207,7 +207,7 @@ def _linearise(
             turns = jax.tree.map(jnp.subtract, after, before)
             scaled = (
                 turns[0].slopes,
-                turns[0].weights / force_units,
+                turns[0].weights / multiplier_units,
                 turns[1] / jnp.tile(natural * sizes, sides),
             )
             return (move, after), (
@@ -215,7 +215,7 @@ def _linearise(
                 norm(jnp.concatenate([a.ravel() for a in jax.tree.leaves(scaled)])),
             )
 
-        start = jax.tree.map(jnp.zeros_like, (x, (merit.duals, pushes)))
+        start = jax.tree.map(jnp.zeros_like, (x, (merit.duals, bound_estimates)))
         return lax.scan(one_round, varying_with(start, (x, tangents)), length=ROUNDS)[1]
 
     def is_regular() -> Array:
@@ -227,14 +227,14 @@ def _linearise(
     return respond, is_regular
 
 
-def _firmness(plan: Plan, like: Array) -> _Firmness:
-    """A round cuts the error by 1 + firmness·σ², where σ is the active rows' least singular value.
+def _penalties(plan: Plan, like: Array) -> _Penalties:
+    """A round cuts the error by 1 + penalty·σ², where σ is the active rows' least singular value.
 
     Along a trajectory σ is tiny. But only a good factor spares conjugate gradients the stiffness.
     """
     if like.dtype != jnp.float64:
-        return _Firmness(1e2, 1e2)
-    return _Firmness(1e9, 1e11) if plan.thorough.is_good else _Firmness(1e5, 1e5)
+        return _Penalties(1e2, 1e2)
+    return _Penalties(1e9, 1e11) if plan.thorough.is_good else _Penalties(1e5, 1e5)
 
 
 def _bound_levels(problem: FlatProblem, x: Array) -> Array:

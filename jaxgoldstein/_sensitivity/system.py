@@ -29,14 +29,14 @@ class System(NamedTuple):
     curvatures: Array  # (n + 1,) its eigenvalues; infinite if unused
     independent: Array  # whether the rows of A are
 
-    def forces(self, a: Array, b: Array) -> Array:
+    def slopes(self, a: Array, b: Array) -> Array:
         """The Lagrangian's slope along each axis, once the first line is met."""
         return dot(self.axes, b - dot(self.hessian[:, :-1], dot(self.inverse, a)))
 
     def solve(self, a: Array, b: Array, kept: Array) -> Array:
         """Δy, with no move along the axes that are not `kept`."""
         compliances = jnp.where(kept, 1 / self.curvatures, 0)
-        return -dot(self.inverse, a) - dot(compliances * self.forces(a, b), self.axes)
+        return -dot(self.inverse, a) - dot(compliances * self.slopes(a, b), self.axes)
 
 
 def linearise(chart: Chart, pieces: Pieces, with_curvature: Array) -> System:

@@ -13,7 +13,8 @@ from jaxgoldstein._output.result import Multipliers
 from jaxgoldstein._training.forms import count_rows
 from jaxgoldstein._training.model import Leaves, Model, Shapes, read_model
 from jaxgoldstein._training.step import Learner, new_learner, take_step
-from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer, one_sided
+from jaxgoldstein.accelerators._augmented import one_sided
+from jaxgoldstein.accelerators._optax.step import check_optimizer
 
 if TYPE_CHECKING:
     import optax

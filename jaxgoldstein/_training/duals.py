@@ -24,7 +24,7 @@ from jax import Array
 from jaxgoldstein._core.arrays import noise, positive_or_one, select
 from jaxgoldstein._jax.empties import hides_empties
 from jaxgoldstein._training.model import Leaves
-from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian, one_sided, weights_of
+from jaxgoldstein.accelerators._augmented import AugmentedLagrangian, one_sided, weights_of
 
 SMOOTHING = 10  # batches in a constraint's running mean: the memory of the usual momentum
 MEMORY = 100  # batches in its typical size
@@ -125,10 +125,10 @@ def advance(
     # The penalty must not carry a constraint across its boundary in one step: ρ·rate·slope² <= 1.
     gain = GAIN * (jnp.abs(duals.multipliers) + SEED * ratio)
     unit = positive_or_one(jnp.maximum(spread, gain * response.rate * slopes**2))
-    lagrangian = Lagrangian(duals.multipliers, gain / unit, num_ineq)
+    lagrangian = AugmentedLagrangian(duals.multipliers, gain / unit, num_ineq)
 
     # The integral term. While the optimiser is on its way, more force would only make it overshoot.
-    target = lagrangian.forces(level)
+    target = lagrangian.estimates(level)
     change = (target - duals.multipliers) / PATIENCE
     pace = (1 - level / jnp.where(past == 0, 1, past)) * share * HORIZON
     is_clear = (past / positive_or_one(spread)) ** 4  # 1 if noise never changes the sign
@@ -140,15 +140,15 @@ def advance(
 
     # The proportional term takes this batch's value, as far as that is no noise.
     signal = jnp.maximum(1 - response.jitter[1:] / positive_or_one(spread), 0)
-    forces = lagrangian.forces(level + signal * (constraints - level))
+    estimates = lagrangian.estimates(level + signal * (constraints - level))
     # A group that is in one batch of three pushes three times as hard there.
-    rarity = (step + 1).astype(forces.dtype) / (duals.seen + 1).astype(forces.dtype)
+    rarity = (step + 1).astype(estimates.dtype) / (duals.seen + 1).astype(estimates.dtype)
     # The higher power leaves the loss whole when iterates merely hover about the boundary.
     urgency = is_clear**4 * one_sided(level / unit, num_ineq)
     urgency = jnp.where(may_defer & present & (slopes > 0), urgency, 0)
-    forces = jnp.where(present, rarity * (forces + PUSH * ratio * urgency), 0)
+    estimates = jnp.where(present, rarity * (estimates + PUSH * ratio * urgency), 0)
     loss_weight = _loss_weight(urgency, response.rate * duals.slopes[0], length)
-    return duals._replace(**kept, seen=duals.seen + present), weights_of(forces, loss_weight)
+    return duals._replace(**kept, seen=duals.seen + present), weights_of(estimates, loss_weight)
 
 
 def _loss_weight(urgency: Array, own_step: Array, length: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxgoldstein._training.model import Leaves, inner
 from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein._training.placement import compiled
 from jaxgoldstein._training.step import Learner, new_learner, take_step
-from jaxgoldstein.accelerators._optax.lagrangian import are_inequalities
+from jaxgoldstein.accelerators._augmented import are_inequalities
 
 WINDOW = 0.05  # the running mean's memory, as a share of the steps so far
 LONG_WINDOW = 0.15  # likewise, for the multipliers, which settle sooner than x and swing more
@@ -45,7 +45,7 @@ class Means(NamedTuple):
         return mean / positive_or_one(self.weights[0])
 
     @property
-    def forces(self) -> Array:
+    def multipliers(self) -> Array:
         return self.per_loss(self.weights[1:])
 
 
@@ -166,7 +166,7 @@ def _go_on_from(job: Job, run: Run, point: Point) -> Run:
     gap = worst - means.constraints / means.presence
     bias = jnp.where(jnp.isfinite(gap), course.bias + BIAS * (gap - course.bias), course.bias)
     is_stale = 2 * run.hopeful_epoch <= course.epoch
-    is_hopeful = is_stale | is_more_promising(point, run.hopeful, means.forces)
+    is_hopeful = is_stale | is_more_promising(point, run.hopeful, means.multipliers)
     hopeful, epoch = select(is_hopeful, (point, course.epoch), (run.hopeful, run.hopeful_epoch))
     onward = run._replace(
         course=course._replace(bias=bias), latest=point, hopeful=hopeful, hopeful_epoch=epoch

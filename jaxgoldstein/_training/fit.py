@@ -27,7 +27,7 @@ from jaxgoldstein._training.loop import Fit
 from jaxgoldstein._training.model import read_model
 from jaxgoldstein._training.report import report
 from jaxgoldstein._training.tables import Table, read_table
-from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer
+from jaxgoldstein.accelerators._optax.step import check_optimizer
 
 if TYPE_CHECKING:
     import optax

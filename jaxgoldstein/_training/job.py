@@ -16,7 +16,7 @@ from jaxgoldstein._training.duals import Duals
 from jaxgoldstein._training.forms import Form
 from jaxgoldstein._training.model import Leaves, Model, Shapes, inner
 from jaxgoldstein._training.modules import Buffers
-from jaxgoldstein.accelerators._optax.lagrangian import are_inequalities, one_sided
+from jaxgoldstein.accelerators._augmented import are_inequalities, one_sided
 
 CAUTION = 1.5  # times its multiplier: what a violation is expected to cost
 # By default these devices cut the float32 operands of a product to TF32, and to bfloat16.
@@ -156,11 +156,11 @@ def keep_better(job: Job, best: Point, point: Point) -> tuple[Point, Array]:
     return select(is_better, point, best), is_better
 
 
-def is_more_promising(new: Point, old: Point, forces: Array) -> Array:
+def is_more_promising(new: Point, old: Point, estimates: Array) -> Array:
     """Whether its loss should be lower once it is made feasible. Far ones pay for the doubt."""
 
     def promise(point: Point) -> Array:
-        price = CAUTION * jnp.sum(jnp.max(forces[None] * point.constraints, axis=0, initial=0))
+        price = CAUTION * jnp.sum(jnp.max(estimates[None] * point.constraints, axis=0, initial=0))
         return jnp.where(jnp.isfinite(point.violation), point.score + price, jnp.inf)
 
     return promise(new) <= promise(old)

@@ -15,8 +15,9 @@ from jaxgoldstein._training.job import Check, Job, Point, is_more_promising, is_
 from jaxgoldstein._training.model import Leaves
 from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein._training.placement import compiled
+from jaxgoldstein.accelerators._augmented import are_inequalities, one_sided
 from jaxgoldstein.accelerators._barrier_bfgs.lbfgs import Limited, limited
-from jaxgoldstein.accelerators._optax.lagrangian import are_inequalities, free_part, one_sided
+from jaxgoldstein.accelerators._optax.step import free_part
 
 MAX_PASSES = 300
 MAX_IDLE = 10  # passes in a row that gain next to nothing; then it aims less deep
@@ -53,7 +54,9 @@ def choose(job: Job, run: Run, checks: list[Check]) -> tuple[Run, Point, Array]:
     whether it must be pulled in.
     """
     last = judge(job, run.walk.x, run.walk.buffers, checks, run.walk.learner.duals)
-    start = select(is_more_promising(last, run.hopeful, run.walk.means.forces), last, run.hopeful)
+    start = select(
+        is_more_promising(last, run.hopeful, run.walk.means.multipliers), last, run.hopeful
+    )
     return offer(job, run, last), start, ~is_safe(job, start) & (start.constraints.size > 0)
 
 

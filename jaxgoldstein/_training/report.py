@@ -22,7 +22,7 @@ MIN_CONTACT = 0.01  # of the recent steps: a bound that is touched less often ha
 @compiled
 def report(job: Job, run: Run, is_finished: Array) -> Result:
     """The result, without what may hold a model's other leaves, since they cannot leave `jit`."""
-    best, forces, history = run.best, run.walk.means.forces, None
+    best, multipliers, history = run.best, run.walk.means.multipliers, None
     num_evals = run.course.num_evals + run.walk.batches
     if run.history is not None:
         last = recording.History(run.course.epoch, num_evals, *entry_of(job, best))
@@ -33,7 +33,7 @@ def report(job: Job, run: Run, is_finished: Array) -> Result:
         fun=best.loss,
         status=jnp.where(is_finished, _status(job, run), count(Status.RUNNING)),
         violation=best.violation,
-        multipliers=Multipliers(*job.shapes.unflatten(forces), *_bound_forces(job, run)),
+        multipliers=Multipliers(*job.shapes.unflatten(multipliers), *_bound_multipliers(job, run)),
         certificate=_no_certificate(job, jnp.max(best.tolerances[:, job.num_ineq :], axis=0)),
         num_evals=num_evals,
         num_steps=run.num_steps,
@@ -52,7 +52,7 @@ def _status(job: Job, run: Run) -> Array:
     return count(jnp.where(jnp.all(is_valid), status, Status.INVALID_INPUT))
 
 
-def _bound_forces(job: Job, run: Run) -> list[Any]:
+def _bound_multipliers(job: Job, run: Run) -> list[Any]:
     """The part of the Lagrangian's mean gradient that each side of the bounds holds back."""
     means = run.walk.means
     if means.gradient is None or means.contact is None:

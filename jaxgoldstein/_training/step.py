@@ -22,7 +22,7 @@ from jaxgoldstein._training.duals import (
 from jaxgoldstein._training.model import Leaves, Model, Shapes, inner
 from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein._training.rows.groups import with_presence
-from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
+from jaxgoldstein.accelerators._optax.step import optimizer_step
 
 if TYPE_CHECKING:
     import optax

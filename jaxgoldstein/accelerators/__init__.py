@@ -6,7 +6,7 @@ from jaxgoldstein.accelerators._barrier_bfgs.accelerator import BarrierBFGS
 from jaxgoldstein.accelerators._base import Accelerator
 from jaxgoldstein.accelerators._newton.accelerator import Newton
 from jaxgoldstein.accelerators._optax.accelerator import FromOptax
-from jaxgoldstein.accelerators._optax.lagrangian import check_optimizer
+from jaxgoldstein.accelerators._optax.step import check_optimizer
 
 if TYPE_CHECKING:
     import optax

@@ -20,7 +20,7 @@ class Claim(NamedTuple):
     x: Array  # (n,)
     values: Array  # (num_values,) at x
     weights: Array  # (num_values,) 1, and the multipliers
-    forces: Array  # (n,) the gradient of the bounds' terms in L
+    bound_gradient: Array  # (n,) the gradient of the bounds' terms in L
     radius: Array
     eps: Array
 
@@ -48,12 +48,12 @@ def attempt(problem: FlatProblem, claim: Claim, found: Attempts, step: Array) ->
     x, weights = claim.x, claim.weights
     y = problem.clip(x + step)
     there = linearize(problem.values, y)
-    gradient = there.pullback(weights) + claim.forces
+    gradient = there.pullback(weights) + claim.bound_gradient
 
     def weighted(values: Array) -> Array:
         return jnp.sum(jnp.where(weights != 0, weights * values, 0))
 
-    fall = weighted(claim.values - there.value) - dot(claim.forces, y - x)
+    fall = weighted(claim.values - there.value) - dot(claim.bound_gradient, y - x)
     terms = jnp.abs(weighted(jnp.sign(weights) * jnp.abs(claim.values))) + dot(
         abs(x), abs(gradient)
     )
@@ -69,7 +69,7 @@ def attempt(problem: FlatProblem, claim: Claim, found: Attempts, step: Array) ->
     share = jnp.where(jnp.all(found.zeta == 0), 1, share)
     return Attempts(
         zeta=found.zeta + share * (gradient - found.zeta),
-        steepest=jnp.maximum(found.steepest, jnp.abs(gradient - claim.forces)),
+        steepest=jnp.maximum(found.steepest, jnp.abs(gradient - claim.bound_gradient)),
         is_refuted=found.is_refuted | falls,
     )
 

@@ -43,28 +43,28 @@ def check_slopes(problem: FlatProblem, x: Array, claim: Result, own: Array | Non
     given = program.split(kinks.slopes)
     slopes = [k.apply(k.slopes.project, s) for k, s in zip(program.kinks, given, strict=True)]
     duals = Duals(slopes, jnp.concatenate([jnp.ones(1, x.dtype), ineq, eq]))
-    lagrangian, forces = Lagrangian(program, problem, duals), jnp.concatenate([lower, upper])
+    lagrangian, of_bounds = Lagrangian(program, problem, duals), jnp.concatenate([lower, upper])
 
     here, product = lagrangian.read_with_curvature(x)
     found = bound.probe_all(lagrangian, x, here, kinks.radius)
     values = problem.values(x)
-    slack = bound.slack_cost(problem, x, values, duals.weights, forces)
+    slack = bound.slack_cost(problem, x, values, duals.weights, of_bounds)
     length, curvature = (
-        norm(with_bounds(here.gradient, forces)),
+        norm(with_bounds(here.gradient, of_bounds)),
         bound.negative_curvature(product, x),
     )
     gap = found.gap + slack * kinks.radius / stated.delta
     figures = (stated.delta, stated.eps, kinks.radius, length, gap, curvature)
     derived = certify_by_slopes(
-        problem, x, here.values, Proof(duals, forces, found.steepness, *figures), stated
+        problem, x, here.values, Proof(duals, of_bounds, found.steepness, *figures), stated
     )
 
-    signs = jnp.all(ineq >= 0) & jnp.all(forces >= 0)
+    signs = jnp.all(ineq >= 0) & jnp.all(of_bounds >= 0)
     for ours, theirs in zip(slopes, given, strict=True):
         signs &= agree(ours, theirs, roundoff(x) ** 0.5)
-    pushes = with_bounds(jnp.zeros_like(x), forces)
+    bound_gradient = with_bounds(jnp.zeros_like(x), of_bounds)
     tried = _try_to_refute(
-        problem, _descent.Claim(x, values, duals.weights, pushes, kinks.radius, stated.eps)
+        problem, _descent.Claim(x, values, duals.weights, bound_gradient, kinks.radius, stated.eps)
     )
     # The bound is for the rewritten program, so that too must give the certified values.
     point = check_point(problem, x, values, [own, here.values], claim, norm(tried.steepest))
@@ -98,8 +98,8 @@ def _try_to_refute(problem: FlatProblem, claim: _descent.Claim) -> _descent.Atte
     ) -> tuple[_descent.Attempts, Array]:
         tried, untried = carry
         signs = jnp.where(inward != 0, inward, -jnp.sign(tried.zeta))
-        promise = jnp.where(untried, -signs * tried.zeta, -jnp.inf)
-        axis = one_hot(jnp.argmax(promise), x.size) & (index >= NUM_STEPS)
+        rates = jnp.where(untried, -signs * tried.zeta, -jnp.inf)
+        axis = one_hot(jnp.argmax(rates), x.size) & (index >= NUM_STEPS)
         step = _descent.downhill(problem, claim, tried, index)
         step = jnp.where(index < NUM_STEPS, step, jnp.where(axis, claim.radius * signs, 0))
         return _descent.attempt(problem, claim, tried, step), untried & ~axis

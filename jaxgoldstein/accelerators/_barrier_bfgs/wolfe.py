@@ -33,7 +33,7 @@ def open_bracket(
 
 
 def guess_length(last: Bracket, decrement: Array) -> Array:
-    """The step that promises as much as the last one did (Nocedal and Wright, section 3.5).
+    """The step that predicts as much decrease as the last did (Nocedal and Wright, section 3.5).
 
     Between kinks the whole step mostly overshoots. Where Newton's method converges, this is 1.
     """

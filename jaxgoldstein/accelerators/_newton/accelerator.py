@@ -69,7 +69,7 @@ class Newton(Accelerator):
         reading = model.read(program, problem, state.point.x, state.point.duals)
         state = scaling.remeasured(program, problem, state, reading, at)  # 2
         state = state._replace(point=barrier.with_slacks_reset(problem, state, state.point, values))
-        now = review.standing(program, problem, state, reading, values)
+        now = review.errors(program, problem, state, reading, values)
         state = schedule.advanced(state, now, values[0])  # 3
         state = interior.with_pinches(problem, state, values, now.is_feasible)
         changes = phases.needs_change(state, now)

@@ -13,7 +13,7 @@ from jaxgoldstein.accelerators._newton.linear.krylov import Accuracy
 from jaxgoldstein.accelerators._newton.linear.layout import Plan
 from jaxgoldstein.accelerators._newton.linear.system import Curvature, System
 from jaxgoldstein.accelerators._newton.model import Reading
-from jaxgoldstein.accelerators._newton.review import Standing
+from jaxgoldstein.accelerators._newton.review import Errors
 from jaxgoldstein.accelerators._newton.smoothing import Smoothed
 from jaxgoldstein.accelerators._newton.state import Barrier, NewtonState, Point
 from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
@@ -27,11 +27,11 @@ def newton_step(
     state: NewtonState,
     reading: Reading,
     values: Array,
-    standing: Standing,
+    errors: Errors,
 ) -> tuple[NewtonState, Point, Array]:
     """The state with this step's barrier; the step; and the Lagrangian's slope along it."""
     point, sizes, m = state.point, state.units.sizes, problem.num_ineq
-    state, smooth = _with_barrier(program, problem, state, reading, values, standing)
+    state, smooth = _with_barrier(program, problem, state, reading, values, errors)
     pairs, weights = barrier.pairs_of(problem, state, point), state.barrier.weights
     duals = point.duals._replace(slopes=[own.slope for own in smooth])
     derivatives = Lagrangian(program, problem, duals).differentiate(point.x)
@@ -41,7 +41,7 @@ def newton_step(
     gradient = jnp.where(sizes > 0, sizes * gradient, 0)
     diagonal = tail(pairs.duals / pairs.slacks, m).reshape(-1, sizes.size).sum(0)
     resistances = kinks.resistances(program, state, reading)
-    compliance, misses = _rows(problem, state, values)
+    compliance, q = _rows(problem, state, values)
     system = System(
         derivatives=derivatives,
         curvatures=list(map(weighted, program.kinks, smooth, resistances)),
@@ -51,7 +51,7 @@ def newton_step(
         rows=state.units.rows,
         natural=state.units.natural,
     )
-    right, accuracy = (-gradient, misses), _accuracy(problem, state, values, standing)
+    right, accuracy = (-gradient, q), _accuracy(problem, state, values, errors)
     (dx, dy, rates), effort = solver.solve(plan, system, right, accuracy, state.effort)
 
     moves = _slack_steps(problem, pairs, weights, sizes * dx, dy)
@@ -64,7 +64,7 @@ def newton_step(
 
     # The Lagrangian has the new multipliers and the slacks. Restoration's penalty has y − q/C.
     of_slacks = dot(pairs.duals[:m] + dy[:m] - (weights / pairs.slacks)[:m], moves[:m])
-    usual, restoring = dot(dy, rates.rows) + of_slacks, -dot(misses / compliance, rates.rows)
+    usual, restoring = dot(dy, rates.rows) + of_slacks, -dot(q / compliance, rates.rows)
     slope = dot(gradient, dx) + jnp.where(state.is_restoring, restoring, usual)
     return state._replace(effort=effort), step, slope
 
@@ -86,7 +86,7 @@ def _with_barrier(
     state: NewtonState,
     reading: Reading,
     values: Array,
-    standing: Standing,
+    errors: Errors,
 ) -> tuple[NewtonState, list[Smoothed]]:
     sites = kinks.prepared(program, problem, state, reading, values[0])
     blurs = jnp.zeros_like(state.point.slacks)
@@ -95,7 +95,7 @@ def _with_barrier(
         blurs = jnp.abs(problem.ineq_of(raised - values))
         blurs = jnp.where(jnp.isfinite(blurs), blurs, 0)
     own = Barrier(
-        weights=barrier.weights_of(problem, state, blurs, standing.finest_gap),
+        weights=barrier.weights_of(problem, state, blurs, errors.finest_gap),
         relaxations=interior.relaxations(problem, state, blurs),
         kinks=[site.smoothing for site in sites],
     )
@@ -112,8 +112,8 @@ def _rows(problem: FlatProblem, state: NewtonState, values: Array) -> tuple[Arra
     proximal = settings.PROXIMAL * state.progress.mu / prices**2
     compliance = jnp.concatenate([point.slacks / multipliers, proximal])
     usual = compliance, -levels - jnp.pad(weights / multipliers, padding)
-    _, forces, curvature = restoration.penalty(problem, state, levels)
-    restoring = 1 / curvature, (tail(point.duals.weights, 1) - forces) / curvature
+    _, estimates, curvature = restoration.penalty(problem, state, levels)
+    restoring = 1 / curvature, (tail(point.duals.weights, 1) - estimates) / curvature
     return select(state.is_restoring, restoring, usual)
 
 
@@ -126,16 +126,14 @@ def _slack_steps(
     return jnp.where(pairs.is_live, _barrier.slack_rates(problem, moves, dx), 0)
 
 
-def _accuracy(
-    problem: FlatProblem, state: NewtonState, values: Array, standing: Standing
-) -> Accuracy:
+def _accuracy(problem: FlatProblem, state: NewtonState, values: Array, errors: Errors) -> Accuracy:
     """A step need be no more exact than the barrier problem is (Bellavia, JOTA 96, 1998)."""
-    gap = standing.num_terms * state.progress.mu
+    gap = errors.num_terms * state.progress.mu
     residuals = barrier.residuals_of(problem, state, state.point, values) / state.units.rows
     share = settings.FORCING
     return Accuracy(
         decrease=share**2 * gap,
-        gradient=share * jnp.maximum(gap, share * standing.length_goal),
+        gradient=share * jnp.maximum(gap, share * errors.length_goal),
         rows=share**2 * jnp.maximum(norm(residuals), share * closeness(values)),
         products=count(settings.MAX_PRODUCTS_IN_STEP),
     )

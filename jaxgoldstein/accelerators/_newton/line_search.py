@@ -29,7 +29,9 @@ def opened(
     residuals, weights = barrier.residuals_of(problem, state, point, values), _multipliers(state)
     worth = jnp.sum(jnp.abs(tail(weights, 1) * residuals))
     terms = jnp.abs(values[0]) + scales.rows[0] + scales.offsets[0]
-    terms = weights[0] * (terms + norm(scales.gradient * scales.origin)) + scales.force(weights)
+    terms = weights[0] * (terms + norm(scales.gradient * scales.origin)) + scales.constraint_terms(
+        weights
+    )
     merit = _merit(problem, state, point, values)
     reach = jnp.max(jnp.abs(step.x) / positive_or_one(state.units.sizes))
     most = jnp.fmax(

@@ -7,24 +7,26 @@ from jaxgoldstein._core.arrays import positive_or_one, tail
 from jaxgoldstein._core.problem import FlatProblem, closeness
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._newton import barrier, settings
-from jaxgoldstein.accelerators._newton.review import Standing
+from jaxgoldstein.accelerators._newton.review import Errors
 from jaxgoldstein.accelerators._newton.state import WARM_START, NewtonState, Progress
 
 
-def needs_change(state: NewtonState, now: Standing) -> Array:
+def needs_change(state: NewtonState, now: Errors) -> Array:
     """Whether to begin, to restore, or to stop restoring."""
     progress = state.progress
     is_blocked = (progress.failures > 0) | (progress.short_steps >= settings.MAX_SHORT_STEPS)
     # Where no point is feasible, the multipliers grow without limit.
-    is_dear = now.misfit > settings.DEAR * state.units.objective
-    is_blocked |= is_dear & (progress.stalls >= settings.MAX_STALLS)
+    is_unaffordable = (
+        now.weighted_violation > settings.MOST_WEIGHTED_VIOLATION * state.units.objective
+    )
+    is_blocked |= is_unaffordable & (progress.stalls >= settings.MAX_STALLS)
     is_blocked &= now.violation > closeness(now.violation)
     is_blocked = (is_blocked | progress.is_hurried) & ~now.is_feasible
     is_restored = (now.violation <= state.restoration.goal) & ~progress.is_hurried | now.is_feasible
     return (state.purpose <= WARM_START) | jnp.where(state.is_restoring, is_restored, is_blocked)
 
 
-def changed(problem: FlatProblem, state: NewtonState, now: Standing, values: Array) -> NewtonState:
+def changed(problem: FlatProblem, state: NewtonState, now: Errors, values: Array) -> NewtonState:
     natural, point, is_warm = state.units.natural, state.point, state.purpose == WARM_START
     begins = state.purpose <= WARM_START
     restores = ~begins & ~state.is_restoring
@@ -60,9 +62,9 @@ def nearby(problem: FlatProblem, state: NewtonState, x: Array) -> NewtonState:
     point, units = state.point, state.units
     sizes = positive_or_one(units.sizes)
     # A variable that a bound holds needs only the slack that its multiplier gives it.
-    force = jnp.max(point.bound_duals.reshape(-1, x.size), axis=0, initial=0)
+    multiplier = jnp.max(point.bound_duals.reshape(-1, x.size), axis=0, initial=0)
     depth = jnp.minimum(
-        settings.WARM_DEPTH, settings.WARM_BARRIER * units.natural / (force * sizes)
+        settings.WARM_DEPTH, settings.WARM_BARRIER * units.natural / (multiplier * sizes)
     )
     x = _units.displaced(problem, x, sizes, jnp.zeros_like(x[0]), depth, state.seed)
     weights = jnp.append(jnp.ones_like(x[0]), ~state.is_restoring * tail(point.duals.weights, 1))

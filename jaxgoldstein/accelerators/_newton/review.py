@@ -15,25 +15,25 @@ from jaxgoldstein.accelerators._newton.state import TRIAL, NewtonState
 from jaxgoldstein.oracles._kinks.program import Program
 
 
-class Standing(NamedTuple):
+class Errors(NamedTuple):
     """The first seven are in units of f."""
 
     gap: Array
     length: Array  # ‖sizes·ζ‖, the gain in sight if each variable moved by its size
-    misfit: Array  # what the constraints' residuals are worth
+    weighted_violation: Array  # what the constraints' residuals are worth
     gap_goal: Array  # what a certificate allows
     length_goal: Array
     finest_gap: Array  # what is sought, since further digits are cheap
-    balance: Array  # the most length that can be told from the forces in play
+    balance: Array  # the most length that can be told from the terms in play
     violation: Array  # θ
     num_terms: Array  # in the barrier
     is_feasible: Array  # as the outer loop sees it, with room to spare
     is_inside: Array  # of the inequalities
 
 
-def standing(
+def errors(
     program: Program, problem: FlatProblem, state: NewtonState, reading: Reading, values: Array
-) -> Standing:
+) -> Errors:
     point, units, scales = state.point, state.units, state.proposal.scales
     pairs, weights = barrier.pairs_of(problem, state, point), point.duals.weights
     terms = zip(reading.cotangents, reading.excesses, strict=True)
@@ -46,18 +46,18 @@ def standing(
     theta = barrier.violation_of(state, residuals)
     rounding = settings.RESIDUAL_ULPS * roundoff(values) * tail(scales.rows + scales.offsets, 1)
     prices = jnp.abs(tail(weights, 1)) + restoration.prices_of(state)
-    misfit = jnp.sum(prices * jnp.maximum(jnp.abs(residuals) - rounding, 0))
-    usual = gap, length, misfit, *_goals(problem, state, reading, values, excess)
+    weighted_violation = jnp.sum(prices * jnp.maximum(jnp.abs(residuals) - rounding, 0))
+    usual = gap, length, weighted_violation, *_goals(problem, state, reading, values, excess)
 
     gap += restoration.gap(problem, state, barrier.levels_of(problem, state, values))
     goal = default_tolerance(values) * units.natural * theta
     length_goal = loose_tolerances(values)[1] * units.natural * jnp.minimum(theta**0.5, 1)
-    restoring = gap, length, 0 * misfit, goal, length_goal, goal, length_goal
+    restoring = gap, length, 0 * weighted_violation, goal, length_goal, goal, length_goal
     is_inside = jnp.all(problem.ineq_of(values) < -scales.margins(problem))
     is_met = jnp.all(jnp.abs(problem.eq_of(values)) <= scales.eq_tolerances(problem) / 2)
     errors = select(state.is_restoring, restoring, usual)
     num_terms = barrier.num_terms(program, problem, state)
-    return Standing._make((*errors, theta, num_terms, is_inside & is_met, is_inside))
+    return Errors._make((*errors, theta, num_terms, is_inside & is_met, is_inside))
 
 
 def _goals(
@@ -65,7 +65,7 @@ def _goals(
 ) -> tuple[Array, ...]:
     """What the search would ask of the gap and the length; the finest gap; and the balance."""
     x, f, scales, unit = state.point.x, values[0], state.proposal.scales, state.units.objective
-    terms = scales.force(state.point.duals.weights)
+    terms = scales.constraint_terms(state.point.duals.weights)
     allowed = stationarity.allowance(problem, scales, x, f, state.gradient, terms)
     least = loose_tolerances(x)[0] * unit / jnp.max(scales.extent(x))
     goals = stationarity.goals_by_slopes(scales, x, f, state.gradient, least, allowed)
@@ -95,7 +95,7 @@ def concluded(
     state: NewtonState,
     reading: Reading,
     values: Array,
-    now: Standing,
+    now: Errors,
     changes_phase: Array,
 ) -> NewtonState:
     """The state, with whether the method is done, and what the outer loop reads of this point."""
@@ -125,10 +125,10 @@ def concluded(
     )
 
 
-def _has_converged(state: NewtonState, now: Standing) -> Array:
+def _has_converged(state: NewtonState, now: Errors) -> Array:
     """With digits to spare; or with enough, and no more to be had."""
     idle = state.progress.idle
-    is_fine = (now.gap + now.misfit / settings.SPARE <= now.finest_gap) & (
+    is_fine = (now.gap + now.weighted_violation / settings.SPARE <= now.finest_gap) & (
         now.length <= now.length_goal / settings.SPARE
     )
     is_stuck = (idle >= settings.SECOND_OPINION) | (state.progress.failures > 0)

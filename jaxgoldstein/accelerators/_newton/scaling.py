@@ -84,7 +84,7 @@ def _gradients(state: NewtonState, at: Linearization) -> tuple[Array, Array]:
     weights = state.point.duals.weights
     rows = [(jnp.arange(weights.size) == 0).astype(weights.dtype)]
     if weights.size > 1:
-        # With their own signs, the constraints' forces would cancel.
+        # With their own signs, the constraints' gradients would cancel.
         rows.append(weights * noise(weights, state.seed))
     gradients = jax.vmap(at.pullback)(jnp.stack(rows))
     gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)

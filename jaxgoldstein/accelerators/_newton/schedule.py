@@ -5,11 +5,11 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import norm, positive_or_one, roundoff
 from jaxgoldstein.accelerators._newton import settings
-from jaxgoldstein.accelerators._newton.review import Standing
+from jaxgoldstein.accelerators._newton.review import Errors
 from jaxgoldstein.accelerators._newton.state import TRIAL, NewtonState
 
 
-def advanced(state: NewtonState, now: Standing, f: Array) -> NewtonState:
+def advanced(state: NewtonState, now: Errors, f: Array) -> NewtonState:
     progress, natural, error = state.progress, state.units.natural, _error(state, now)
     # The decrement may hide a gradient from the error, which must still count as progress.
     measure = error + roundoff(error) ** 0.25 * now.length
@@ -38,7 +38,7 @@ def advanced(state: NewtonState, now: Standing, f: Array) -> NewtonState:
     return state._replace(progress=progress, effort=effort)
 
 
-def _is_held_back(state: NewtonState, now: Standing) -> Array:
+def _is_held_back(state: NewtonState, now: Errors) -> Array:
     """Beside a steep term the first damping is huge, and a distant optimum may look like none."""
     progress, damping = state.progress, state.effort.damping
     reach = norm(state.line.step.x / positive_or_one(state.units.sizes))
@@ -49,14 +49,14 @@ def _is_held_back(state: NewtonState, now: Standing) -> Array:
     return (state.purpose == TRIAL) & (damping < progress.damping / 2) & is_left_over
 
 
-def _error(state: NewtonState, now: Standing) -> Array:
+def _error(state: NewtonState, now: Errors) -> Array:
     """In the KKT conditions. The last Newton decrement bounds what a stiff gradient is worth."""
     decrement = jnp.where(state.purpose == TRIAL, jnp.abs(state.line.slope), jnp.inf)
     decrement += jnp.sqrt(decrement * state.effort.damping / settings.DAMPING_DECAY)
-    return now.gap + now.misfit + jnp.fmin(now.length, decrement)
+    return now.gap + now.weighted_violation + jnp.fmin(now.length, decrement)
 
 
-def _next_mu(state: NewtonState, now: Standing, error: Array) -> Array:
+def _next_mu(state: NewtonState, now: Errors, error: Array) -> Array:
     """μ follows the error, up as well as down, but hardly falls after a short step.
 
     Compare the free mode of Nocedal, Wächter and Waltz (SIAM J. Optim. 19, 2009).

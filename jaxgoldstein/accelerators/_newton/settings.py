@@ -107,7 +107,9 @@ SHORT_STEP = 1e-2
 MAX_SHORT_STEPS = 8
 NEARER = 0.9  # θ has stalled if it does not fall to this share
 MAX_STALLS = 10
-DEAR = 100.0  # times f's scale: a violation that is worth more suggests that nothing is feasible
+MOST_WEIGHTED_VIOLATION = (
+    100.0  # times f's scale: a violation that is worth more suggests that nothing is feasible
+)
 RESTORED = 0.1  # restoration ends at this share of θ
 
 # Giving up

@@ -78,7 +78,7 @@ class Progress(NamedTuple):
     error: Array  # in the KKT conditions, in units of f
     damping: Array  # of the step that led here
     is_held_back: Array  # whether x is only now gathering speed
-    balance: Array  # as in `Standing`
+    balance: Array  # as in `Errors`
     gain: Array  # in f, by the step that led here
     least_error: Array  # since the last restart
     idle: Array  # iterations since that was halved

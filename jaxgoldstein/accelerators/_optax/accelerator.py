@@ -14,7 +14,6 @@ from jaxgoldstein._jax.control import cond
 from jaxgoldstein.accelerators import _units
 from jaxgoldstein.accelerators._base import Accelerator, first_proposal
 from jaxgoldstein.accelerators._optax import memory, settings
-from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
 from jaxgoldstein.accelerators._optax.stages import (
     Merit,
     OptaxState,
@@ -25,6 +24,7 @@ from jaxgoldstein.accelerators._optax.stages import (
     new_stage,
     observe,
 )
+from jaxgoldstein.accelerators._optax.step import optimizer_step
 from jaxgoldstein.oracles._linearize import Linearization, linearize
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class FromOptax(Accelerator):
             optimizer=self._new_memory(problem, x),
             measured=no,
             damping=zero + 1,
-            misses=scales.rows[1:],
+            multiplier_step=scales.rows[1:],
             merit=Merit(scales.rows[1:], scales.rows + 1, rho, zero),
             stage=new_stage(problem, x),
             seed=seed,
@@ -71,7 +71,7 @@ class FromOptax(Accelerator):
         # A stage's first point is measured. Until then, the merit has the last stage's units.
         is_first = state.stage.steps == 0
         state = cond(is_first, lambda: measure(problem, state, at_proposal), lambda: state)  # 1
-        value, gradient, forces = evaluate_merit(problem, state.merit, x, at_proposal)  # 2
+        value, gradient, estimates = evaluate_merit(problem, state.merit, x, at_proposal)  # 2
         change, optimizer = self._step(problem, state, value, gradient)
         following = problem.clip(x + state.damping * change)  # 3
 
@@ -85,7 +85,7 @@ class FromOptax(Accelerator):
         moved = state._replace(
             proposal=proposal._replace(x=following),
             optimizer=optimizer,
-            stage=observe(problem, state, values, value, forces, distance),
+            stage=observe(problem, state, values, value, estimates, distance),
         )
         still = (distance <= roundoff(x)) & (stage.steps >= settings.WARM_UP)
         over = still | (moved.stage.steps >= settings.STAGE_LENGTH)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._jax.leaves import is_key
-from jaxgoldstein.accelerators._optax.lagrangian import optimizer_step
+from jaxgoldstein.accelerators._optax.step import optimizer_step
 
 
 def shaping(optimizer: Any, problem: FlatProblem, x: Array) -> Callable[[Array], Any]:

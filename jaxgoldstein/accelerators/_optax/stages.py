@@ -23,9 +23,10 @@ from jaxgoldstein._core.arrays import (
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._core.stationarity import default_tolerance
 from jaxgoldstein.accelerators import _units
+from jaxgoldstein.accelerators._augmented import AugmentedLagrangian, weights_of
 from jaxgoldstein.accelerators._base import Proposal
 from jaxgoldstein.accelerators._optax import settings
-from jaxgoldstein.accelerators._optax.lagrangian import Lagrangian, free_part, weights_of
+from jaxgoldstein.accelerators._optax.step import free_part
 from jaxgoldstein.oracles._linearize import Linearization
 
 
@@ -45,7 +46,7 @@ class Stage(NamedTuple):
     early: Array  # the lowest merit of the first half
     last: Array
     rises: Array  # steps on which the merit rose
-    forces: Array  # (num_values − 1,) the merit's slope in each, averaged over the second half
+    mean_estimates: Array  # (num_values − 1,) of the multipliers, over the second half
     violation: Array  # the least in the second half, in the merit's units
     travel: Array  # the length of the path, relative to the variables' size
 
@@ -55,7 +56,7 @@ class OptaxState(NamedTuple):
     optimizer: list[Array]  # the leaves of its state, with random keys as raw words
     measured: Array  # whether the scales have been
     damping: Array  # multiplies the optimiser's updates
-    misses: Array  # (num_values − 1,) the last stage's change in λ, divided by ρ
+    multiplier_step: Array  # (num_values − 1,) the last stage's change in λ, divided by ρ
     merit: Merit
     stage: Stage
     seed: Array
@@ -66,7 +67,7 @@ def least_rho(problem: FlatProblem) -> float:
 
 
 def _stiffness(merit: Merit) -> Array:
-    """How much each force grows when its constraint does by one of its units."""
+    """How much each multiplier's estimate grows when its constraint does by one of its units."""
     return merit.rho * merit.units[0] / merit.units[1:]
 
 
@@ -75,13 +76,13 @@ def evaluate_merit(
 ) -> tuple[Array, Array, Array]:
     """The merit, its gradient less what the bounds hold back, and its slope in each constraint."""
     units = merit.units[1:]
-    lagrangian = Lagrangian(merit.multipliers, _stiffness(merit) / units, problem.num_ineq)
+    lagrangian = AugmentedLagrangian(merit.multipliers, _stiffness(merit) / units, problem.num_ineq)
     margins = jnp.where(jnp.arange(units.size) < problem.num_ineq, merit.margin * units, 0)
-    forces = lagrangian.forces(at.value[1:] + margins)
-    gradient = at.pullback(weights_of(forces))
+    estimates = lagrangian.estimates(at.value[1:] + margins)
+    gradient = at.pullback(weights_of(estimates))
     if problem.bounded:
         gradient = free_part(gradient, x, *problem.box(x))
-    return at.value[0] + lagrangian.penalty(forces), gradient, forces
+    return at.value[0] + lagrangian.penalty(estimates), gradient, estimates
 
 
 def measure(problem: FlatProblem, state: OptaxState, at: Linearization) -> OptaxState:
@@ -109,8 +110,8 @@ def measure(problem: FlatProblem, state: OptaxState, at: Linearization) -> Optax
 
 def new_stage(problem: FlatProblem, x: Array) -> Stage:
     zero = jnp.zeros((), x.dtype)
-    unseen, forces = zero + jnp.inf, jnp.zeros(problem.num_values - 1, x.dtype)
-    return Stage(count(0), x, unseen, unseen, unseen, count(0), forces, unseen, zero)
+    unseen, estimates = zero + jnp.inf, jnp.zeros(problem.num_values - 1, x.dtype)
+    return Stage(count(0), x, unseen, unseen, unseen, count(0), estimates, unseen, zero)
 
 
 def observe(
@@ -118,7 +119,7 @@ def observe(
     state: OptaxState,
     values: Array,
     value: Array,
-    forces: Array,
+    estimates: Array,
     distance: Array,
 ) -> Stage:
     stage = state.stage
@@ -134,7 +135,8 @@ def observe(
         early=jnp.where(late == 0, jnp.minimum(value, stage.early), stage.early),
         last=value,
         rises=stage.rises + (value > stage.last),
-        forces=stage.forces + (forces - stage.forces) / (late + 1).astype(value.dtype),
+        mean_estimates=stage.mean_estimates
+        + (estimates - stage.mean_estimates) / (late + 1).astype(value.dtype),
         violation=jnp.where(late == 0, violation, jnp.minimum(violation, stage.violation)),
         travel=stage.travel + distance,
     )
@@ -149,12 +151,15 @@ def end_stage(problem: FlatProblem, state: OptaxState) -> OptaxState:
         steady, settings.GROWTH, jnp.where(stalled, settings.CUT, 1)
     )
     outside = stage.violation > 0
-    misses = (stage.forces - merit.multipliers) / _stiffness(merit)
+    multiplier_step = (stage.mean_estimates - merit.multipliers) / _stiffness(merit)
     # Multipliers that creep one way need a stiffer penalty. Those that swing need a softer one.
-    slow = dot(misses, state.misses) > dot(state.misses, state.misses) / 2
+    slow = (
+        dot(multiplier_step, state.multiplier_step)
+        > dot(state.multiplier_step, state.multiplier_step) / 2
+    )
     rho = merit.rho * jnp.where(slow, 2, 0.5)
     merit = merit._replace(
-        multipliers=stage.forces,
+        multipliers=stage.mean_estimates,
         rho=jnp.clip(rho, least_rho(problem), settings.MAX_RHO),
         margin=jnp.where(
             outside,
@@ -165,11 +170,11 @@ def end_stage(problem: FlatProblem, state: OptaxState) -> OptaxState:
     x = jnp.where(stalled, stage.lowest_x, state.proposal.x)
     # Equalities are met far more closely than the certificate's radius.
     still = stage.travel <= (roundoff(x) ** 0.75 if problem.num_eq else tolerance / 10)
-    prices = 2 * jnp.abs(stage.forces[problem.num_ineq :])
+    prices = 2 * jnp.abs(stage.mean_estimates[problem.num_ineq :])
     return state._replace(
         proposal=state.proposal._replace(x=x, done=still, eq_prices=prices),
         damping=jnp.minimum(damping, 1),
-        misses=misses,
+        multiplier_step=multiplier_step,
         merit=merit,
         stage=new_stage(problem, x),
     )

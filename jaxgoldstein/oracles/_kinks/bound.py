@@ -35,7 +35,7 @@ class Hint(NamedTuple):
     x: Array  # (n,) the point to which the duals belong
     value: Array  # of f, there
     start: Array  # (n,) where the accelerator began
-    balance: Array  # the most ‖extent·ζ‖ that is small beside the forces that cancel in it
+    balance: Array  # the most ‖extent·ζ‖ that is small beside the terms that cancel in it
 
 
 class Probed(NamedTuple):
@@ -49,7 +49,7 @@ class Proof(NamedTuple):
     """dist(0, ∂_δ L(x)) <= length + gap/radius + curvature·radius/2."""
 
     duals: Duals
-    forces: Array  # (2n,) the bounds' multipliers; empty without bounds
+    bound_multipliers: Array  # (2n,); empty without bounds
     steepness: Array  # (num_values,)
     delta: Array
     eps: Array
@@ -98,12 +98,12 @@ def least_radius(x: Array) -> Array:
 
 
 def slack_cost(
-    problem: FlatProblem, x: Array, values: Array, weights: Array, forces: Array
+    problem: FlatProblem, x: Array, values: Array, weights: Array, bound_multipliers: Array
 ) -> Array:
-    """Σ multiplier × slack. `forces` are the multipliers of the 2n bounds."""
+    """Σ multiplier × slack."""
     multipliers, levels = problem.ineq_of(weights), problem.ineq_of(values)
     if problem.bounded:
-        multipliers = jnp.concatenate([multipliers, forces])
+        multipliers = jnp.concatenate([multipliers, bound_multipliers])
         levels = jnp.concatenate([levels, problem.bound_values(x)])
     return jnp.sum(jnp.where(multipliers != 0, multipliers * jnp.abs(levels), 0))
 

@@ -84,18 +84,18 @@ class Lagrangian(NamedTuple):
     def differentiate(self, x: Array) -> Derivatives:
         program, weights = self.program, self.duals.weights
 
-        def gradient(x: Array, forces: Rates) -> tuple[tuple[Array, Rates], Any]:
+        def gradient(x: Array, cotangents: Rates) -> tuple[tuple[Array, Rates], Any]:
             (values, zs), pullback = jax.vjp(lambda x: self._run(x, program.outer_zeros(x))[:2], x)
-            (pulled,) = pullback((jnp.append(weights[0], forces.rows), forces.kinks))
+            (pulled,) = pullback((jnp.append(weights[0], cotangents.rows), cotangents.kinks))
             return (pulled, Rates(tail(values, 1), zs)), pullback
 
-        forces = Rates(tail(weights, 1), program.zeros(x))
-        (at_x, _), change, pullback = jax.linearize(gradient, x, forces, has_aux=True)
+        cotangents = Rates(tail(weights, 1), program.zeros(x))
+        (at_x, _), change, pullback = jax.linearize(gradient, x, cotangents, has_aux=True)
 
         def pull(u: Rates) -> Array:
             return pullback((jnp.append(jnp.zeros_like(x[0]), u.rows), u.kinks))[0]
 
-        return Derivatives(at_x, pull, change, jax.tree.map(jnp.zeros_like, forces))
+        return Derivatives(at_x, pull, change, jax.tree.map(jnp.zeros_like, cotangents))
 
     def _run(self, x: Array, offsets: list[Array]) -> Pass:
         """The true values, with these added to the kinks'. It reports every z."""

@@ -15,7 +15,7 @@ from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._bundle.state import (
     BundleState,
     ball_around,
-    bound_forces,
+    bound_weights,
     holds_bounds,
     whole_step,
 )
@@ -30,9 +30,9 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
     zeta = dot(weights, hull.gradients)
     gap = jnp.sum(jnp.where(weights != 0, jnp.abs(weights) * state.errors, 0))
     if holds_bounds(problem):
-        forces = bound_forces(ball, zeta)
-        gap -= jnp.sum(jnp.where(forces > 0, forces * problem.bound_values(request.x), 0))
-        zeta = with_bounds(zeta, forces)
+        of_bounds = bound_weights(ball, zeta)
+        gap -= jnp.sum(jnp.where(of_bounds > 0, of_bounds * problem.bound_values(request.x), 0))
+        zeta = with_bounds(zeta, of_bounds)
     lengths = stationarity.lengths(ball.shape, zeta)
     unseen = lengths[1] * jnp.max(request.scales.extent(request.x))
     allowed = _allowance(problem, request, state, weights / positive_or_one(gamma0))
@@ -50,7 +50,7 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
     )
 
     descends = state.outcome.verdict == Verdict.DESCENT
-    stuck = (state.segment.misses >= settings.MAX_MISSES) | jnp.all(hull.coefficients > 0)
+    stuck = (state.segment.null_steps >= settings.MAX_NULL_STEPS) | jnp.all(hull.coefficients > 0)
     stuck |= (
         state.iterations
         >= settings.ITERATIONS_PER_SLOT * hull.rows.size + settings.SPARE_ITERATIONS
@@ -60,7 +60,7 @@ def judge(problem: FlatProblem, request: Request, state: BundleState) -> BundleS
     is_doubted = small & is_fine & ~state.looks_ahead & (unseen > gamma0 * allowed.rounding)
     is_doubted &= given.eps is None and given.delta is None
     has_kink = jnp.sum(objective & (weights != 0)) > 1
-    looks_ahead = is_doubted & (~has_kink | (state.segment.misses > 0) | stuck)
+    looks_ahead = is_doubted & (~has_kink | (state.segment.null_steps > 0) | stuck)
     gain = request.values[0] - state.outcome.values[0]
     descends &= ~(small & is_fine) | (gain > settings.CLEAR_GAIN * allowed.rounding)
     verdict = first_code(
@@ -110,8 +110,8 @@ def _constraints_cancel(
         return jnp.zeros((), bool)
     hull, weights, tolerance = state.hull, state.hull.weights(), default_tolerance(request.x)
     sizes, constraint = norm(hull.gradients * state.ball.shape[None, :]), hull.rows != OBJECTIVE
-    force = jnp.sum(jnp.where(constraint, jnp.abs(weights) * sizes, 0))
-    cancel = (tolerance * force > of_objective) & (length <= tolerance * force)
+    of_constraints = jnp.sum(jnp.where(constraint, jnp.abs(weights) * sizes, 0))
+    cancel = (tolerance * of_constraints > of_objective) & (length <= tolerance * of_constraints)
     # Gradients from both sides of a curved surface cancel but for δ, and that could offset f's.
     pinching = jnp.sum(jnp.where(is_pinched(request, hull.rows), weights * sizes, 0))
     cancel |= small & (tolerance**0.5 * pinching > of_objective)
@@ -137,10 +137,10 @@ def _allowance(
         jnp.maximum(a, 0) for a in (jnp.maximum(highest, -lowest), highest - lowest)
     )
     terms = norm(hull.gradients * jnp.maximum(extent, jnp.abs(x))[None, :])
-    force = jnp.sum(jnp.where(used & ~objective, jnp.abs(multipliers) * terms, 0))
+    of_constraints = jnp.sum(jnp.where(used & ~objective, jnp.abs(multipliers) * terms, 0))
     curvature = norm(extent * spread) * jnp.max(extent) / state.ball.delta
     f = request.values[0]
-    return allowance(problem, request.scales, x, f, steepest, force, curvature)
+    return allowance(problem, request.scales, x, f, steepest, of_constraints, curvature)
 
 
 def _narrowed(problem: FlatProblem, request: Request, state: BundleState) -> BundleState:

@@ -78,7 +78,7 @@ def probe(
     gain = request.values[0] - values[0]
     descends = feasible & jnp.isfinite(gain) & (gain > reach * state.length * settings.DESCENT)
     wanted &= ~state.looks_ahead
-    verdict = first_code((descends & ~wanted & ~first & (segment.misses == 0), Verdict.DESCENT))
+    verdict = first_code((descends & ~wanted & ~first & (segment.null_steps == 0), Verdict.DESCENT))
     curving = take(request.values - values, index) - dot(gradient, x - z)
     state = state._replace(
         outcome=Outcome(verdict, z, values, state.outcome.num_evals + 1),
@@ -94,7 +94,7 @@ def probe(
 
 def _bisect(segment: Segment, at_x: Array, at_trial: Array, index: Array) -> Segment:
     """Keep the half on which the tracked value rises more: somewhere there, so does its slope."""
-    whole = segment.misses == 0
+    whole = segment.null_steps == 0
     index = jnp.where(whole, index, segment.tracked)
     low_value = jnp.where(whole, take(at_x, index), segment.low_value)
     rise = take(at_trial, index) - low_value
@@ -108,7 +108,7 @@ def _bisect(segment: Segment, at_x: Array, at_trial: Array, index: Array) -> Seg
         rise=jnp.where(far_half, segment.rise - rise, rise),
         low_value=jnp.where(far_half, low_value + rise, low_value),
         tracked=index,
-        misses=segment.misses + 1,
+        null_steps=segment.null_steps + 1,
     )
 
 

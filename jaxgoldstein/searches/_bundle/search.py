@@ -44,7 +44,7 @@ from jaxgoldstein.searches._bundle.state import (
     BundleState,
     Candidate,
     ball_around,
-    bound_forces,
+    bound_weights,
     holds_bounds,
     whole_step,
 )
@@ -90,10 +90,10 @@ class Bundle(Search[Witnesses]):
         points, gradients, weights, rows = hull.points, hull.gradients, hull.weights(), hull.rows
         if holds_bounds(problem):
             # One witness a side stands for all the bounds held: a mixture of their normals.
-            forces = bound_forces(state.ball, dot(weights, gradients)).reshape(2, -1)
-            totals = jnp.sum(forces, axis=1)
-            normals = forces / (jnp.array([-1, 1]) * positive_or_one(totals))[:, None]
-            strongest = jnp.stack([argmax(forces[0]), problem.size + argmax(forces[1])])
+            of_bounds = bound_weights(state.ball, dot(weights, gradients)).reshape(2, -1)
+            totals = jnp.sum(of_bounds, axis=1)
+            normals = of_bounds / (jnp.array([-1, 1]) * positive_or_one(totals))[:, None]
+            strongest = jnp.stack([argmax(of_bounds[0]), problem.size + argmax(of_bounds[1])])
             points = jnp.concatenate([points, jnp.stack([request.x, request.x])])
             gradients = jnp.concatenate([gradients, normals])
             rows = jnp.concatenate([rows, problem.num_ineq + strongest])
@@ -135,7 +135,7 @@ def _bound_in_the_way(
     pushes = jnp.where(state.ball.near, jnp.concatenate([direction, -direction]), 0)
     row = problem.num_ineq + argmax(pushes)
     blocks = (jnp.max(pushes) > settings.BOUND_ULPS * roundoff(pushes)) & (
-        state.segment.misses == 0
+        state.segment.null_steps == 0
     )
     return Candidate(
         point=request.x,
@@ -179,7 +179,7 @@ def _admit(
     length = jnp.where(unit > 0, unit * norm(combination[:-1]) / combination[-1], jnp.inf)
     changed = jnp.any(hull.coefficients != state.hull.coefficients)
     # A bound that rounding kept out of the hull must not be offered again.
-    missed = state.segment._replace(misses=jnp.maximum(state.segment.misses, 1))
+    missed = state.segment._replace(null_steps=jnp.maximum(state.segment.null_steps, 1))
     free = state.hull.coefficients == 0
     return state._replace(
         hull=hull,

@@ -16,5 +16,5 @@ NARROWING = 30  # of the default δ, while the witnesses' errors leave too much 
 CLEAR_GAIN = 20  # times the rounding of f: a step that overrules a certificate
 FADED_POWER = 0.6  # of the rounding unit: a constraint's gradient has vanished beside its first
 MINOR = 100  # such a gradient does not matter if f's part in ζ is so many times its own
-MAX_MISSES = 12  # trials in a row that neither descend nor shorten ζ
+MAX_NULL_STEPS = 12  # halvings of one segment, after which rounding is the likelier cause
 ITERATIONS_PER_SLOT, SPARE_ITERATIONS = 20, 100  # witnesses come and go before the hull settles

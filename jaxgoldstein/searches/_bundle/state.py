@@ -36,7 +36,7 @@ class Segment(NamedTuple):
     rise: Array  # of the tracked value, from `low` to `high`
     low_value: Array
     tracked: Array  # the entry of `values` that is tracked
-    misses: Array
+    null_steps: Array  # trials in a row that neither descended nor shortened ζ
 
 
 class BundleState(NamedTuple):
@@ -86,7 +86,7 @@ def ball_around(problem: FlatProblem, request: Request, delta: Array | None) -> 
     return Ball(delta, shape, jnp.where(held, 0, shape), near, slope)
 
 
-def bound_forces(ball: Ball, zeta: Array) -> Array:
+def bound_weights(ball: Ball, zeta: Array) -> Array:
     """The weights with which the bounds that are held cancel what they can of ζ."""
     return jnp.where(ball.near, jnp.maximum(jnp.concatenate([zeta, -zeta]), 0), 0)
 

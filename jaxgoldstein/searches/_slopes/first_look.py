@@ -95,7 +95,7 @@ def _goals(
     growth, first = stationarity.lengths(extent / peak, jnp.stack([growth, scales.gradient])).T
     # The multipliers' point is the better one, so rounding alone can give the iterate a lower f.
     noise = jnp.where(jnp.any(lag != 0), jnp.maximum(hint.value - f, 0), 0)
-    terms, curvature = scales.force(hint.duals.weights), growth[1] * peak / delta
+    terms, curvature = scales.constraint_terms(hint.duals.weights), growth[1] * peak / delta
     allowed = stationarity.allowance(problem, scales, x, f, hint.gradient, terms, curvature, noise)
     # Where f and its gradient both vanish, what the gradient grows to in the ball gives the scale.
     least = jnp.fmin(growth, delta * first)

@@ -52,9 +52,9 @@ class SlopeSearch(Search[Proof]):
 
     def init(self, problem: FlatProblem, request: Request) -> SlopesState:
         x, nothing = request.x, jnp.zeros_like(request.values)
-        zero, forces = nothing[0], jnp.zeros(2 * x.size * problem.bounded, x.dtype)
+        zero, of_bounds = nothing[0], jnp.zeros(2 * x.size * problem.bounded, x.dtype)
         duals = Duals(self.program.zeros(x), nothing)
-        proof = Proof(duals, forces, nothing, zero, zero, zero + 1, zero + jnp.inf, zero, zero)
+        proof = Proof(duals, of_bounds, nothing, zero, zero, zero + 1, zero + jnp.inf, zero, zero)
         return SlopesState(
             undecided(request), proof, Probed(zero, nothing), _descent.no_attempts(x)
         )
@@ -86,9 +86,9 @@ class SlopeSearch(Search[Proof]):
         proof, promising = first_look(lagrangian, request, here, product)
         promising &= is_same(here.values, request.values, request.scales)
         promising &= ~has_run_away(problem, request.scales, request.hint.start, x)
-        forces = with_bounds(jnp.zeros_like(x), proof.forces)
+        of_bounds = with_bounds(jnp.zeros_like(x), proof.bound_multipliers)
         claim = _descent.Claim(
-            x, request.values, proof.duals.weights, forces, proof.radius, proof.eps
+            x, request.values, proof.duals.weights, of_bounds, proof.radius, proof.eps
         )
 
         def probe(carry: tuple[Array, Probed]) -> tuple[Array, Probed]:
@@ -115,7 +115,9 @@ class SlopeSearch(Search[Proof]):
         curvature = only_if(
             complete, lambda _: bound.negative_curvature(product, x), proof.curvature
         )
-        slack = bound.slack_cost(problem, x, here.values, proof.duals.weights, proof.forces)
+        slack = bound.slack_cost(
+            problem, x, here.values, proof.duals.weights, proof.bound_multipliers
+        )
         proof = proof._replace(
             steepness=found.steepness,
             gap=jnp.where(

@@ -32,7 +32,7 @@ class Progress(NamedTuple):
 
 class _Conjugate(NamedTuple):
     found: Progress
-    misses: Array  # the outer rows' residual
+    row_residual: Array  # the outer rows' residual
     direction: Array
     energy: Array  # the residual's, in the preconditioner's norm
     first_energy: Array
@@ -48,15 +48,15 @@ def refined(
 ) -> Progress:
     """Each round solves with the regularised C, for what the last has left with the true one."""
 
-    def misses_of(step: Step) -> Array:
+    def row_residual_of(step: Step) -> Array:
         return right[1] - step.rates.rows + system.compliance * step.multipliers
 
     def one_round(
         carry: tuple[Array, Progress, Array, Array],
     ) -> tuple[Array, Progress, Array, Array]:
         rounds, found, _, before = carry
-        found = _solve(layout, system, preconditioner, found, misses_of(found.step), accuracy)
-        left = norm(misses_of(found.step) / system.rows)
+        found = _solve(layout, system, preconditioner, found, row_residual_of(found.step), accuracy)
+        left = norm(row_residual_of(found.step) / system.rows)
         goes_on = (left > accuracy.rows) & (left < settings.REFINEMENT_RATE * before)
         goes_on &= (rounds < settings.MAX_REFINEMENTS) & found.is_definite
         return rounds + 1, found, goes_on, left
@@ -74,7 +74,7 @@ def _solve(
     system: System,
     preconditioner: Preconditioner,
     before: Progress,
-    misses: Array,
+    row_residual: Array,
     accuracy: Accuracy,
 ) -> Progress:
     """The outer rows' multipliers take up their part of the residual at each iteration, so that
@@ -104,14 +104,16 @@ def _solve(
             layout.is_whole and norm(found.residual) <= settings.FORCING**2 * accuracy.gradient
         )
         return now._replace(
-            found=found, misses=now.misses - length * rates.rows, goes_on=now.goes_on ^ is_solved
+            found=found,
+            row_residual=now.row_residual - length * rates.rows,
+            goes_on=now.goes_on ^ is_solved,
         )
 
     def iterate(now: _Conjugate) -> _Conjugate:
         found, is_first = now.found, jnp.isinf(now.energy)
-        z, dy, residual = preconditioner.apply(layout, system, found.residual, now.misses)
-        misses = now.misses + compliance * dy
-        energy = dot(residual, z) + dot(misses, outer_stiffness * misses)
+        z, dy, residual = preconditioner.apply(layout, system, found.residual, now.row_residual)
+        row_residual = now.row_residual + compliance * dy
+        energy = dot(residual, z) + dot(row_residual, outer_stiffness * row_residual)
         first_energy = jnp.where(is_first, energy, now.first_energy)
         is_rough = energy > jnp.minimum(accuracy.decrease, settings.FORCING**2 * first_energy)
         goes_on = (is_rough | (norm(residual) > accuracy.gradient)) & (energy > 0)
@@ -119,13 +121,15 @@ def _solve(
         step = found.step._replace(multipliers=found.step.multipliers + dy)
         direction = z + energy / now.energy * now.direction
         found = found._replace(step=step, residual=residual)
-        now = _Conjugate(found, misses, direction, energy, first_energy, goes_on)
+        now = _Conjugate(found, row_residual, direction, energy, first_energy, goes_on)
         return only_if(goes_on, advance, now)
 
     if not layout.is_outer.all():
-        step = before.step._replace(multipliers=before.step.multipliers - stiffness * misses)
-        residual = before.residual + system.pullback(stiffness * misses)
+        step = before.step._replace(multipliers=before.step.multipliers - stiffness * row_residual)
+        residual = before.residual + system.pullback(stiffness * row_residual)
         before = before._replace(step=step, residual=residual)
     unknown = jnp.full_like(system.natural, jnp.inf)
-    first = _Conjugate(before, misses, jnp.zeros_like(system.sizes), unknown, unknown, unknown > 0)
+    first = _Conjugate(
+        before, row_residual, jnp.zeros_like(system.sizes), unknown, unknown, unknown > 0
+    )
     return while_loop(lambda now: now.goes_on, iterate, first).found

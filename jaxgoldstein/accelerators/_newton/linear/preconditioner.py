@@ -39,9 +39,9 @@ class Preconditioner(NamedTuple):
         """(dx, the outer rows' dy, what that dy leaves of r). Other rows are condensed into r."""
         dy = jnp.zeros_like(q)
         if layout.complement is not None and self.complement is not None:
-            misses = system.rates(cholesky.solve(layout.matrix, self.matrix, r)).rows - q
-            misses = misses[layout.is_outer]
-            dy = _spread(layout, cholesky.solve(layout.complement, self.complement, misses))
+            row_residual = system.rates(cholesky.solve(layout.matrix, self.matrix, r)).rows - q
+            row_residual = row_residual[layout.is_outer]
+            dy = _spread(layout, cholesky.solve(layout.complement, self.complement, row_residual))
             r -= system.pullback(dy)
         return cholesky.solve(layout.matrix, self.matrix, r), dy, r
 

@@ -39,8 +39,8 @@ class System(NamedTuple):
 
     def pullback(self, rows: Array) -> Array:
         """Jᵀ·rows."""
-        forces = self.derivatives.nothing._replace(rows=rows)
-        return self._scaled(self.derivatives.pullback(forces))
+        cotangents = self.derivatives.nothing._replace(rows=rows)
+        return self._scaled(self.derivatives.pullback(cotangents))
 
     def times(
         self, v: Array, stiffness: Array, kinks: list[Callable[[Array], Array]], hessian: bool
@@ -49,11 +49,11 @@ class System(NamedTuple):
         rates = self.rates(v)
         # A constraint that is infinite has no stiffness, and its rate may be anything.
         rates = rates._replace(rows=jnp.where(jnp.isfinite(rates.rows), rates.rows, 0))
-        pushes = [times(rate) for times, rate in zip(kinks, rates.kinks, strict=True)]
-        forces = Rates(stiffness * rates.rows, pushes)
+        of_kinks = [times(rate) for times, rate in zip(kinks, rates.kinks, strict=True)]
+        cotangents = Rates(stiffness * rates.rows, of_kinks)
         if hessian:
-            return self._scaled(self.derivatives.change(self.sizes * v, forces)[0]), rates
-        return self._scaled(self.derivatives.pullback(forces)), rates
+            return self._scaled(self.derivatives.change(self.sizes * v, cotangents)[0]), rates
+        return self._scaled(self.derivatives.pullback(cotangents)), rates
 
     def _scaled(self, gradient: Array) -> Array:
         return jnp.where(self.sizes > 0, self.sizes * gradient, 0)
