@@ -77,6 +77,7 @@ ROUNDING_ULPS = 4  # added to a preconditioner's diagonal
 INNER_COMPLIANCE_POWER = 0.75  # the least compliance of a row in a factor, which loses those digits
 OUTER_COMPLIANCE_POWER = 0.875  # of one in a Schur complement, which loses none
 ESTIMATED_COMPLIANCE_POWER = 0.3  # of one that conjugate gradients must handle by themselves
+PIVOT_POWER = 0.375  # the least diagonal that a Schur complement may divide by
 FORCING = 0.1  # the share of a residual that conjugate gradients may leave
 MAX_PRODUCTS_IN_STEP = 2000
 MAX_FACTORED_PRODUCTS = 100  # with a good factor, more would only chase rounding

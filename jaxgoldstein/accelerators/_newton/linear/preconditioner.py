@@ -70,6 +70,10 @@ def assemble(layout: Layout, system: System, widest: int) -> Matrix:
     diagonal = cholesky.diagonal_of(layout.matrix, columns) + system.diagonal
     if times := terms({Use.ESTIMATED}, is_estimated):
         diagonal += _row_norms(times, like)
+    if layout.complement is not None:
+        # The complement has M's inverse in it, and must keep some digits for the stiff variables.
+        least = roundoff(like) ** settings.PIVOT_POWER * system.natural
+        diagonal = jnp.where(jnp.abs(diagonal) < least, least, diagonal)
     return Matrix(columns, diagonal, compliance)
 
 
