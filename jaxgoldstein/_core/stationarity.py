@@ -21,6 +21,7 @@ from jaxgoldstein._core.problem import FlatProblem, Scales, guess_scales
 TERM_ULPS = 6  # of the terms of f
 MARGIN_ULPS = 64  # iterates keep up to 16 inside each inequality, which costs its multiplier
 LEAST_DIGITS = 1e-3  # of a variable's size
+OFFSET_EXCUSE = 10  # times the slope that is otherwise allowed
 # Of ε: what each search may use. The rest is left for the rounding of whoever checks it.
 WITNESS_SHARE, SLOPE_SHARE = 0.5, 0.75
 RUNAWAY = 1e6  # `Scales.extent` forgets three of these digits once x has come back
@@ -144,12 +145,7 @@ def allowance(
     steepest = norm(extent * gradient)
     terms = jnp.maximum(jnp.sum(digits * jnp.abs(gradient)), scales.offsets[0])
     rounding = ulp * (TERM_ULPS * (terms + jnp.abs(f)) + MARGIN_ULPS * constraint_terms)
-    # At a smooth minimum, terms have cancelled in the gradient. Two things overestimate their size:
-    # the first gradient, after a distant start, and the curvature, at a kink.
-    first = norm(jnp.maximum(extent, digits) * scales.gradient)
-    cancelled = (
-        ulps.cancelled * ulp * jnp.fmin(first, curvature * jnp.max(digits / extent, initial=1))
-    )
+    cancelled = _cancelled(scales, x, level, curvature, ulps.cancelled * ulp)
     floor = jnp.maximum(ulps.steepest * ulp * steepest, cancelled)
     # Terms may cancel at the start's size, but not at one that is borrowed from an offset.
     sizes = jnp.minimum(scales.variables, jnp.maximum(jnp.abs(x), 1))
@@ -169,3 +165,20 @@ def allowance(
         slope=jnp.maximum(slope_share(x) * level, floor),
         rounding=rounding,
     )
+
+
+def _cancelled(
+    scales: Scales, x: Array, level: Array, curvature: Array | float, share: float
+) -> Array:
+    """That share of the terms that have cancelled in the gradient at a smooth minimum.
+
+    Two things overestimate them: the first gradient, after a distant start or beside a steep term,
+    and the curvature, at a kink. An offset magnifies both, so it may excuse only a little of f.
+    """
+    extent = scales.extent(x)
+
+    def rounded_at(sizes: Array) -> Array:
+        return share * jnp.fmin(norm(sizes * scales.gradient), curvature * jnp.max(sizes / extent))
+
+    most = jnp.maximum(rounded_at(extent), OFFSET_EXCUSE * slope_share(x) * level)
+    return jnp.minimum(rounded_at(jnp.maximum(extent, jnp.abs(x))), most)
