@@ -18,6 +18,7 @@ MAX_ENTRIES = 40_000  # above this, library routines and threads repay their dis
 # From here up, XLA hands a reduction to a library. It does so for most matrix products too.
 LIBRARY_SIZE = 4096
 SHORT_REDUCTION = 32  # terms. For so few, the library is far slower than a plain loop.
+TINY_REDUCTION = 4  # terms. Written out, more would take longer to compile.
 
 # Sorts, scatters, decompositions, collectives and callbacks are not among these.
 _EMITTABLE = frozenset(
@@ -66,8 +67,7 @@ def _fit(equation: Any, known: dict[Any, Any]) -> Any:
         raise _UnfitError
     if name.startswith("reduce") and largest >= LIBRARY_SIZE:
         return _fit_reduction(equation, arrays[0])
-    if name in _COMBINERS and max(arrays[0].shape, default=0) > SHORT_REDUCTION:
-        call = _as_one_loop(name, equation.params["axes"], arrays[0])
+    if name in _COMBINERS and (call := _respelt(name, equation.params["axes"], arrays[0])):
         return call.replace(invars=equation.invars, outvars=equation.outvars)
     if name == "dot_general":
         return _fit_product(equation, *arrays[:2])
@@ -108,17 +108,25 @@ def _fit_reduction(equation: Any, operand: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _as_one_loop(name: str, axes: tuple[int, ...], operand: Any) -> Any:
-    """XLA makes three loops of a long reduction, but only one if it has two results."""
+def _respelt(name: str, axes: tuple[int, ...], operand: Any) -> Any | None:
+    """An equation for this reduction that costs XLA less, if there is one."""
+    combine, lengths = _COMBINERS[name], [operand.shape[axis] for axis in axes]
 
-    def reduction(a: Array) -> Array:
+    def term_by_term(a: Array) -> Array:
+        """A reduction has three buffers of its own, which each call of the program sets up."""
+        terms = (lax.index_in_dim(a, i, axes[0], keepdims=False) for i in range(lengths[0]))
+        return functools.reduce(combine, terms)
+
+    def in_one_loop(a: Array) -> Array:
+        """XLA makes three loops of a long reduction, but only one if it has two results."""
         start = getattr(lax, name)(jnp.zeros(0, a.dtype), (0,))
-        pair = lax.reduce(
-            (a, a), (start, start), lambda *two: tuple(map(_COMBINERS[name], *two)), axes
-        )
+        pair = lax.reduce((a, a), (start, start), lambda *two: tuple(map(combine, *two)), axes)
         return lax.max(*pair)
 
-    return jax.make_jaxpr(jax.jit(reduction))(operand).eqns[0]
+    is_tiny = len(axes) == 1 and 1 < lengths[0] <= TINY_REDUCTION
+    if not is_tiny and max(lengths, default=0) <= SHORT_REDUCTION:
+        return None
+    return jax.make_jaxpr(jax.jit(term_by_term if is_tiny else in_one_loop))(operand).eqns[0]
 
 
 def _fit_product(equation: Any, left: Any, right: Any) -> Any:
