@@ -69,6 +69,28 @@ def test_same_answer(operation, shapes, fits, any_length):
     np.testing.assert_allclose(jax.jit(call)(*arrays), operation(*arrays), atol=1e-9)
 
 
+@pytest.mark.parametrize("length", [2, 4, 5, 33, 1000])
+def test_reductions_of_any_length(length, any_length):
+    a = np.random.default_rng(0).normal(size=(3, length))
+    a[1, -1], a[2, 0] = np.nan, -np.inf
+
+    def reductions(a, xp=jnp):
+        counts = (a > 0).astype(np.int32)
+        found = [reduce(b, axis=1) for reduce in (xp.sum, xp.max, xp.min) for b in (a, counts)]
+        return [*found, xp.all(a < 9, axis=1), xp.any(a < -9, axis=1), xp.sum(a, axis=0)]
+
+    found = jax.jit(lambda a: as_lane(reductions, a))(a)
+    for ours, theirs in zip(found, reductions(a, np), strict=True):
+        np.testing.assert_allclose(ours, theirs)
+
+
+def test_a_long_sum_keeps_its_digits(any_length):
+    rows = np.random.default_rng(0).uniform(size=(50, 4000)).astype(np.float32)
+    sums = jax.jit(lambda rows: lax.map(lambda row: as_lane(jnp.sum, row), rows))(rows)
+    # Added one after another, they would be wrong by up to 20 units in the last place.
+    np.testing.assert_allclose(sums, rows.sum(axis=1, dtype=float), rtol=6 * 2.0**-23)
+
+
 def test_a_loop_is_cut_around_what_does_not_fit(any_length):
     def shuffle(a, xp=jnp):
         return xp.cos(xp.sort(xp.sin(3 * a)))
@@ -107,6 +129,18 @@ def test_a_function_that_calls_python_has_no_kernels(any_length):
 
     assert not count_kernels(call, np.ones(3))
     np.testing.assert_allclose(jax.jit(call)(np.ones(3)), np.sin(-1.0))
+
+
+def test_a_run_time_check_keeps_its_kernels_and_still_raises(any_length):
+    eqx = pytest.importorskip("equinox")
+
+    def call(a):
+        return as_lane(lambda a: jnp.sin(eqx.error_if(a, jnp.any(a < 0), "negative")), a)
+
+    assert count_kernels(call, np.ones(3))
+    np.testing.assert_allclose(jax.jit(call)(np.ones(3)), np.sin(1.0))
+    with pytest.raises(Exception, match="negative"):
+        jax.block_until_ready(jax.jit(call)(-np.ones(3)))
 
 
 def test_what_devices_share_stays_shared(any_length):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxgoldstein as jg
 from jaxgoldstein._jax.jaxprs import all_equations
 from jaxgoldstein.oracles._linearize import linearize
+from jaxgoldstein.oracles._rules import general
 
 
 def oracle(fun, x, v):
@@ -253,6 +254,30 @@ def test_a_custom_vjp_with_a_loop_in_its_reverse_pass():
 
     scale.defvjp(lambda x: (8 * x, None), doubled_thrice)
     assert_array_equal(oracle(lambda x: jnp.abs(scale(x)).sum(), [0, 0], [1, -1]), [8, -8])
+
+
+@pytest.mark.parametrize(("most_kept", "adjoints"), [(100, 1), (0, 2)])
+def test_an_adjoint_with_a_loop_is_not_compiled_for_each_output(most_kept, adjoints, monkeypatch):
+    monkeypatch.setattr(general, "MAX_KEPT", most_kept)
+    matrix = np.array([[1.0, 2], [3, -5], [0, 7]])
+
+    @jax.custom_vjp
+    def model(x):
+        return matrix @ x, x[0]
+
+    def adjoint(_, c):
+        pulled = (c[0] @ matrix).at[0].add(c[1]) / 2
+        return (lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, 2 * s[1]), (0, pulled))[1],)
+
+    model.defvjp(lambda x: (model(x), None), adjoint)
+
+    def fun(x):
+        return sum(jnp.abs(part).sum() for part in model(x))
+
+    # Along (−1, 1) the rows have the signs +, −, +, and x[0] has −.
+    assert_array_equal(oracle(fun, [0, 0], [-1, 1]), [-3, 14])
+    program = jax.make_jaxpr(jg.subgradient(fun))(np.zeros(2), np.ones(2))
+    assert sum(e.primitive.name == "while" for e in all_equations(program)) == adjoints
 
 
 @pytest.mark.slow
