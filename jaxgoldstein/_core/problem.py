@@ -79,9 +79,6 @@ class FlatProblem:
             return jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf)
         return self.lower, self.upper
 
-    def without_bounds(self) -> "FlatProblem":
-        return dataclasses.replace(self, lower=None, upper=None)
-
     def outline(self) -> "FlatProblem":
         """The shapes and bounds alone. A `jit` that takes this is traced once for all functions."""
         sizes = (self.size, self.num_ineq, self.num_eq)

@@ -12,14 +12,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count, positive_or_one, select
 from jaxgoldstein._loop import recording
-from jaxgoldstein._training.job import (
-    Check,
-    Job,
-    Point,
-    is_more_promising,
-    judge,
-    keep_better,
-)
+from jaxgoldstein._training.job import Check, Job, Point, is_more_promising, judge, keep_better
 from jaxgoldstein._training.model import Leaves, inner
 from jaxgoldstein._training.modules import Buffers
 from jaxgoldstein._training.placement import compiled

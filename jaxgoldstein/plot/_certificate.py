@@ -9,12 +9,7 @@ from jaxgoldstein._core.problem import OBJECTIVE
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._output.result import Result
 from jaxgoldstein._output.summary import entry_name
-from jaxgoldstein.plot._canvas import (
-    axes_or_new,
-    check_drawable,
-    legend_beside,
-    literal,
-)
+from jaxgoldstein.plot._canvas import axes_or_new, check_drawable, legend_beside, literal
 from jaxgoldstein.plot._plane import convex_hull, plane_of
 
 _MAX_LEGEND = 8

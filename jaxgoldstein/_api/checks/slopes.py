@@ -10,18 +10,11 @@ from jaxgoldstein._api.checks.verification import (
     concluded,
     misshapen,
 )
-from jaxgoldstein._core.arrays import (
-    count,
-    norm,
-    one_hot,
-    roundoff,
-)
+from jaxgoldstein._core.arrays import count, norm, one_hot, roundoff
 from jaxgoldstein._core.problem import FlatProblem, with_bounds
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import varying_with
-from jaxgoldstein._output.certificate import (
-    certify_by_slopes,
-)
+from jaxgoldstein._output.certificate import certify_by_slopes
 from jaxgoldstein._output.result import Result
 from jaxgoldstein.oracles import _descent
 from jaxgoldstein.oracles._kinks import bound

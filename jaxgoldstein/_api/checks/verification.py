@@ -7,13 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgoldstein._core.arrays import (
-    all_finite,
-    count,
-    noise,
-    norm,
-    roundoff,
-)
+from jaxgoldstein._core.arrays import all_finite, count, noise, norm, roundoff
 from jaxgoldstein._core.problem import FlatProblem, violation
 from jaxgoldstein._jax.leaves import is_array, is_concrete
 from jaxgoldstein._output.certificate import Certificate, tolerances_of

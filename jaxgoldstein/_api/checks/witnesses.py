@@ -3,21 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgoldstein._api.checks.verification import (
-    Verification,
-    agree,
-    check_point,
-    concluded,
-)
-from jaxgoldstein._core.arrays import (
-    count,
-    noise,
-    norm,
-    one_hot,
-    roundoff,
-    select,
-    take,
-)
+from jaxgoldstein._api.checks.verification import Verification, agree, check_point, concluded
+from jaxgoldstein._core.arrays import count, noise, norm, one_hot, roundoff, select, take
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein._core.status import Status
 from jaxgoldstein._jax.control import while_loop

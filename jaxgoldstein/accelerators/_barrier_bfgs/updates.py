@@ -8,11 +8,7 @@ from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein.accelerators import _barrier
 from jaxgoldstein.accelerators._barrier_bfgs import settings
 from jaxgoldstein.accelerators._barrier_bfgs.bfgs import Dense
-from jaxgoldstein.accelerators._barrier_bfgs.merit import (
-    barred,
-    has_levels,
-    slacks,
-)
+from jaxgoldstein.accelerators._barrier_bfgs.merit import barred, has_levels, slacks
 from jaxgoldstein.accelerators._barrier_bfgs.state import (
     TRIAL,
     BarrierState,

@@ -55,9 +55,9 @@ def errors(
     restoring = gap, length, 0 * weighted_violation, goal, length_goal, goal, length_goal
     is_inside = jnp.all(problem.ineq_of(values) < -scales.margins(problem))
     is_met = jnp.all(jnp.abs(problem.eq_of(values)) <= scales.eq_tolerances(problem) / 2)
-    errors = select(state.is_restoring, restoring, usual)
+    chosen = select(state.is_restoring, restoring, usual)
     num_terms = barrier.num_terms(program, problem, state)
-    return Errors._make((*errors, theta, num_terms, is_inside & is_met, is_inside))
+    return Errors._make((*chosen, theta, num_terms, is_inside & is_met, is_inside))
 
 
 def _goals(
@@ -103,10 +103,8 @@ def concluded(
     is_infeasible = has_converged & state.is_restoring
     has_failed = (~changes_phase & _has_failed(state)) | is_infeasible
     done, worst = (has_converged & now.is_feasible) | has_failed, violation(problem, values)
-    duals, exact = (
-        state.point.duals,
-        kinks.exact_slopes(program, state, reading, now.length_goal / settings.SPARE),
-    )
+    duals, room = state.point.duals, now.length_goal / settings.SPARE
+    exact = kinks.exact_slopes(program, state, reading, room)
     return state._replace(
         proposal=state.proposal._replace(
             done=done,
@@ -128,9 +126,8 @@ def concluded(
 def _has_converged(state: NewtonState, now: Errors) -> Array:
     """With digits to spare; or with enough, and no more to be had."""
     idle = state.progress.idle
-    is_fine = (now.gap + now.weighted_violation / settings.SPARE <= now.finest_gap) & (
-        now.length <= now.length_goal / settings.SPARE
-    )
+    gap = now.gap + now.weighted_violation / settings.SPARE
+    is_fine = (gap <= now.finest_gap) & (now.length <= now.length_goal / settings.SPARE)
     is_stuck = (idle >= settings.SECOND_OPINION) | (state.progress.failures > 0)
     # A length that will not fall may be rounding, or lie in variables that their bounds hold.
     is_level = (now.length <= now.length_goal / 2) | (idle >= settings.LAST_OPINION)

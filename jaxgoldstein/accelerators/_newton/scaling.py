@@ -28,12 +28,8 @@ def remeasured(
     """f's gradient is fresh at each iterate. The rest is measured once x has moved, or has aged."""
     units, line, is_cold = state.units, state.line, state.purpose == COLD_START
     gradient, steepness = _gradients(state, at)
-    travel = line.length * line.reach
-    staleness = jnp.where(
-        state.purpose == TRIAL,
-        units.staleness + travel + settings.STALE / settings.MAX_AGE,
-        settings.STALE,
-    )
+    change = line.length * line.reach + settings.STALE / settings.MAX_AGE
+    staleness = jnp.where(state.purpose == TRIAL, units.staleness + change, settings.STALE)
 
     def measured(_: tuple[Scales, Units]) -> tuple[Scales, Units]:
         scales, has_moved = _resized(problem, state, reading, at.value[0], gradient, steepness)

@@ -13,20 +13,20 @@ LEAST_DIGITS = 1e-3  # of a kink's width: a z near 0 has digits to spare, but is
 # Starting
 FIRST_BARRIER = 0.3  # μ, at which the barrier is about as strong as f
 FIRST_DEPTH = 0.01  # of a slack's size: how far inside its bounds x begins (WB's κ₁)
-FIRST_DAMPING = 1e-2
+FIRST_DAMPING = 1e-2  # a first step without curvature is then no longer than LONGEST_STEP
 WARM_BARRIER = 1e-3  # μ for a start that is taken to be within about 1% of the solution
 WARM_DEPTH = 1e-3
 MAX_RETURNS = 2  # to the outer loop's iterate, when the method ended at a worse point
 
 # The barrier parameter
 SLOWEST_CUT = 0.25  # the next gap is at most this share of the error (WB's κ_μ)
-FASTEST_CUT = 0.01
+FASTEST_CUT = 0.01  # so that one lucky step cannot take x off the central path
 CUT_POWER = 1.5  # the cut is the last fall in the error to this power (WB's θ_μ)
 LEAST_GAP = 0.1  # of the rest of the error. With less, steps would jam at the bounds.
 FASTEST_RISE = 10.0
 BLOCKED_STEP = 0.25  # a step towards feasibility that slacks cut shorter than this raises μ
 BLOCKED_RISE = 3.0
-MOST_BARRIER = 1.0
+MOST_BARRIER = 1.0  # with more, the barrier would outweigh f
 LAST_CUT = 1e-5  # for the last step, which is to land on the active bounds and kinks
 
 # Stopping
@@ -69,7 +69,7 @@ CLEAR_POWER = 0.45  # a z further than this from its kink, in widths, is clear o
 # Newton's equations
 LEAST_DAMPING = 1e-5  # of the error, as in Levenberg and Marquardt's method
 GRADIENT_ULPS = 100  # of f's scale: a shorter gradient is not one that damping has left
-DAMPING_DECAY = 0.1
+DAMPING_DECAY = 0.1  # after a whole step (Marquardt's)
 DAMPING_GROWTH = 8.0  # after a failed factor (WB's κ_w⁺)
 FAST_DAMPING_GROWTH = 30.0  # after three
 MAX_CORRECTIONS = 25
@@ -91,10 +91,10 @@ PROJECTION_CUT = 0.35
 PROJECTED_SLACK = 0.05  # the share of a slack that such a trial keeps
 LONGEST_STEP = 100.0  # in the variables' sizes
 STEP_GROWTH = 10.0  # but a step may always be so many times the last
-ARMIJO = 1e-4
+ARMIJO = 1e-4  # the usual share of the slope (Nocedal and Wright, section 3.1)
 SWITCHING = 0.1  # θ alone can justify a step if it is worth this share of the predicted decrease
 FUNNEL = 10.0  # times the first θ
-SLACK_RESET = 0.5
+SLACK_RESET = 0.5  # with this share of its predicted slack, an inequality is not violated
 MAX_TRIALS = 20
 MERIT_ULPS = 10  # of the merit's terms
 CUTS = (0.5, 0.25)  # of the length, in the first few trials and after them
@@ -104,13 +104,10 @@ OVERSHOOT_GROWTH = 3.0  # and grows at least this much
 FAILURE_DAMPING = 1000.0  # times more, after a search that found nothing
 
 # Restoration
-SHORT_STEP = 1e-2
-MAX_SHORT_STEPS = 8
+SHORT_STEP, MAX_SHORT_STEPS = 1e-2, 8  # so many such lengths in a row show that steps are blocked
 NEARER = 0.9  # θ has stalled if it does not fall to this share
 MAX_STALLS = 10
-MOST_WEIGHTED_VIOLATION = (
-    100.0  # times f's scale: a violation that is worth more suggests that nothing is feasible
-)
+MOST_WEIGHTED_VIOLATION = 100.0  # times f's scale. More suggests that nothing is feasible.
 RESTORED = 0.1  # restoration ends at this share of θ
 
 # Giving up

@@ -7,10 +7,7 @@ from jaxgoldstein._core import stationarity
 from jaxgoldstein._core.arrays import dot, first_code, norm, positive_or_one, roundoff, select
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem, with_bounds
 from jaxgoldstein._core.stationarity import Allowance, allowance, default_tolerance
-from jaxgoldstein.searches._base import (
-    Request,
-    Verdict,
-)
+from jaxgoldstein.searches._base import Request, Verdict
 from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._bundle.state import (
     BundleState,

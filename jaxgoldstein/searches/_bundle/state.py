@@ -9,10 +9,7 @@ from jaxgoldstein._core.arrays import count
 from jaxgoldstein._core.problem import FlatProblem
 from jaxgoldstein._core.stationarity import default_tolerance, lengths
 from jaxgoldstein.searches import _min_norm
-from jaxgoldstein.searches._base import (
-    Outcome,
-    Request,
-)
+from jaxgoldstein.searches._base import Outcome, Request
 from jaxgoldstein.searches._bundle import settings
 from jaxgoldstein.searches._min_norm import Hull
 

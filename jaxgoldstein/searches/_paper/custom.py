@@ -21,14 +21,7 @@ from jaxgoldstein._core.arrays import (
 from jaxgoldstein._core.problem import OBJECTIVE, FlatProblem
 from jaxgoldstein._jax.control import while_loop
 from jaxgoldstein.oracles._improvement import Improvement
-from jaxgoldstein.searches._base import (
-    Outcome,
-    Request,
-    Search,
-    Verdict,
-    Witnesses,
-    undecided,
-)
+from jaxgoldstein.searches._base import Outcome, Request, Search, Verdict, Witnesses, undecided
 from jaxgoldstein.searches._paper.stationarity import (
     as_witnesses,
     inner_eps,

@@ -6,30 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgoldstein._core.arrays import (
-    count,
-    first_code,
-    select,
-)
+from jaxgoldstein._core.arrays import count, first_code, select
 from jaxgoldstein._core.problem import FlatProblem, is_same, with_bounds
-from jaxgoldstein._core.stationarity import (
-    SLOPE_SHARE,
-    has_run_away,
-)
+from jaxgoldstein._core.stationarity import SLOPE_SHARE, has_run_away
 from jaxgoldstein._jax.control import only_if, while_loop
 from jaxgoldstein.oracles import _descent
 from jaxgoldstein.oracles._kinks import bound
 from jaxgoldstein.oracles._kinks.bound import NUM_PROBES, Probed, Proof
 from jaxgoldstein.oracles._kinks.lagrangian import Duals, Lagrangian
 from jaxgoldstein.oracles._kinks.program import Program
-from jaxgoldstein.searches._base import (
-    Outcome,
-    Request,
-    Search,
-    Verdict,
-    is_unfinished,
-    undecided,
-)
+from jaxgoldstein.searches._base import Outcome, Request, Search, Verdict, is_unfinished, undecided
 from jaxgoldstein.searches._slopes.first_look import first_look
 
 NUM_ATTEMPTS = 6  # to refute the certificate
