@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgoldstein._core.arrays import count, norm, positive_or_one, roundoff, tail
 from jaxgoldstein._core.problem import FlatProblem
-from jaxgoldstein.accelerators._augmented import AugmentedLagrangian, are_inequalities, weights_of
+from jaxgoldstein.accelerators._augmented import AugmentedLagrangian, are_inequalities
 from jaxgoldstein.accelerators._newton import direction, model, smoothing
 from jaxgoldstein.accelerators._newton.linear import krylov, solver
 from jaxgoldstein.accelerators._newton.linear.layout import Plan
@@ -45,13 +45,12 @@ def update(
     values, pullback, slopes = jax.vjp(
         lambda x: program.run(problem, x, stand_in, given)[:2], x, has_aux=True
     )
-    multipliers, penalties, rows = (
-        tail(a, 1) for a in (merit.duals.weights, merit.penalties, values)
-    )
-    estimates = AugmentedLagrangian(multipliers, penalties, problem.num_ineq).estimates(rows)
-    is_free = are_inequalities(rows, problem.num_ineq) & (estimates <= 0)
-    weights = weights_of(jnp.where(is_free, 0, estimates))
-    return pullback(weights)[0], Duals(slopes, weights), jnp.where(is_free, 0, rows)
+    # f's entry goes along as one more inequality, so that no array is empty.
+    lagrangian = AugmentedLagrangian(merit.duals.weights, merit.penalties, 1 + problem.num_ineq)
+    estimates = lagrangian.estimates(values)
+    is_free = are_inequalities(values, lagrangian.num_ineq) & (estimates <= 0)
+    weights = jnp.where(jnp.arange(values.size) == 0, 1, jnp.where(is_free, 0, estimates))
+    return pullback(weights)[0], Duals(slopes, weights), tail(jnp.where(is_free, 0, values), 1)
 
 
 def hessian(

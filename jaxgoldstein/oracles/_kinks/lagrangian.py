@@ -97,6 +97,13 @@ class Lagrangian(NamedTuple):
 
         return Derivatives(at_x, pull, change, jax.tree.map(jnp.zeros_like, cotangents))
 
+    def is_clear(self) -> Array:
+        """Whether every kink takes the slope of a smooth piece."""
+        is_clear = jnp.ones((), bool)
+        for kinks, s in zip(self.program.kinks, self.duals.slopes, strict=True):
+            is_clear &= jnp.all(kinks.apply(kinks.slopes.is_exact, s))
+        return is_clear
+
     def _run(self, x: Array, offsets: list[Array]) -> Pass:
         """The true values, with these added to the kinks'. It reports every z."""
 

@@ -54,6 +54,10 @@ class Slopes(abc.ABC):
         """κ(z) − ⟨s, z⟩."""
         return jnp.maximum(self.value(z) - self.total(s * z), 0)
 
+    def is_exact(self, s: Array) -> Array | bool:
+        """Whether s is the slope of a smooth piece, on which `excess` has no rounding error."""
+        return False
+
     def cut_off(self, w: Array, s: Array) -> Array:
         """How far, squared, w must move for its projection s to gain a degree of freedom."""
         return self.spread(self.total((w - s) ** 2))
@@ -84,6 +88,9 @@ class Interval(Slopes):
     def project(self, w: Array) -> Array:
         return _clip(w, self.low)
 
+    def is_exact(self, s: Array) -> Array:
+        return (s == self.low) | (s == 1)
+
 
 @dataclasses.dataclass(frozen=True)
 class Ball(Slopes):
@@ -105,8 +112,10 @@ class Ball(Slopes):
         """For a unit s it is ‖z‖·‖s − z/‖z‖‖²/2, in which nothing cancels."""
         length = self.value(z)
         turn = self.total((s - z / self.spread(positive_or_one(length))) ** 2)
-        is_unit = jnp.abs(self.total(s * s) - 1) <= UNIT_ULPS * roundoff(s)
-        return jnp.where(is_unit, length * turn / 2, super().excess(z, s))
+        return jnp.where(self.is_exact(s), length * turn / 2, super().excess(z, s))
+
+    def is_exact(self, s: Array) -> Array:
+        return jnp.abs(self.total(s * s) - 1) <= UNIT_ULPS * roundoff(s)
 
 
 @dataclasses.dataclass(frozen=True)

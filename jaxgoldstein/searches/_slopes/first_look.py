@@ -19,6 +19,7 @@ MAX_LAG = 1e-2  # of a variable's size. So far, L is taken for a quadratic.
 ROOM = 1e-3  # of x's size: the most radius that is spent on a smaller ε
 GAP_SHARE, LENGTH_SHARE = 1 / 8, 1 / 4  # of ε, for gap/radius and ‖ζ‖; the probes add the rest
 MOST_LENGTH = 0.6  # of ε: a longer ζ would leave the others nothing
+CLEAR_POWER = 0.75  # of the rounding unit: the radius, in x's size, where x lies on no kink
 RADIUS_ULPS = 10  # of x, times a spectrum's order: in a smaller ball, the gap would be rounding
 
 
@@ -65,7 +66,9 @@ def first_look(
     # The smallest ball that will do has the least curvature, and the fewest kinks that are concave.
     rounding *= jnp.maximum(goals.steepness[0] / positive_or_one(eps), 1)
     needed = jnp.clip(gap / GAP_SHARE / positive_or_one(eps), rounding, delta)
-    # Slack needs no ball of its own.
+    # Slack needs no ball of its own, and a kink that x is clear of has no excess to round.
+    narrow = roundoff(x) ** CLEAR_POWER * jnp.max(jnp.maximum(jnp.abs(x), extent))
+    rounding = jnp.where(lagrangian.is_clear(), jnp.minimum(narrow, rounding), rounding)
     radius = jnp.clip(excess / GAP_SHARE / positive_or_one(eps), rounding, needed)
     delta = needed if given.delta is None else delta
     figures = (delta, eps, radius, norm(zeta), excess + (gap - excess) * radius / delta)
