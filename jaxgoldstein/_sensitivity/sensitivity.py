@@ -135,10 +135,13 @@ def push_forward(
     same = jnp.all(jnp.abs(gradients - pieces[2]) <= 3 * resolution(chart.x) ** 0.5)
     rates -= jnp.sum(turns * pieces[0], axis=1)
 
-    def solve(system: System, a: Array, turn: Array, curved: Array) -> tuple[Array, Array]:
-        b = dot(system.weights, turn[:, :-1])
-        return dot(system.weights, a), system.solve(a, b, has_x & curved)
+    def solve(
+        system: System, rows: Array, a: Array, turn: Array, curved: Array
+    ) -> tuple[Array, Array]:
+        b, shared = dot(system.weights, turn[:, :-1]), dot(system.weights, a)
+        # A rate that all of the objective's pieces share would only bring out the inverse's error.
+        return shared, system.solve(a - jnp.where(rows == 0, shared, 0), b, has_x & curved)
 
-    turns = turns.reshape(found.pieces.points.shape)
-    fun, y = jax.vmap(solve)(found.systems, rates.reshape(2, -1), turns, found.curved)
+    given = (rates.reshape(2, -1), turns.reshape(found.pieces.points.shape), found.curved)
+    fun, y = jax.vmap(solve)(found.systems, found.pieces.rows, *given)
     return chart.units[0] * jnp.mean(fun), chart.extent * jnp.mean(y, axis=0), same
