@@ -257,8 +257,7 @@ def test_a_path_of_quantiles_survives_its_ties(groups, dtype):
 
         return jg.minimize(pinball, jnp.zeros(groups, dtype), derivatives="least-norm").x.sum()
 
-    # Compiled as users would: in float32 the bound is near rounding, which fewer passes change.
-    slopes = jax.jit(jax.vmap(jax.grad(quantiles, (0, 1)), (0, None)))
+    slopes = jit(jax.vmap(jax.grad(quantiles, (0, 1)), (0, None)))
     in_level, in_scale = slopes(np.arange(4, 16, dtype=dtype) / 20, dtype(1))
     np.testing.assert_allclose(in_level, 0, atol=1e-5)
     np.testing.assert_allclose(in_scale[::2], 0, atol=1e-5)

@@ -123,7 +123,8 @@ def _respelt(name: str, axes: tuple[int, ...], operand: Any) -> Any | None:
         pair = lax.reduce((a, a), (start, start), lambda *two: tuple(map(combine, *two)), axes)
         return lax.max(*pair)
 
-    is_tiny = len(axes) == 1 and 1 < lengths[0] <= TINY_REDUCTION
+    # A flag is left a reduction, so that it is computed once. Two copies could round differently.
+    is_tiny = operand.dtype != bool and len(axes) == 1 and 1 < lengths[0] <= TINY_REDUCTION
     if not is_tiny and max(lengths, default=0) <= SHORT_REDUCTION:
         return None
     return jax.make_jaxpr(jax.jit(term_by_term if is_tiny else in_one_loop))(operand).eqns[0]
