@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxgoldstein._jax.jaxprs import apply, bodies, bodies_in, open_jaxpr
-from jaxgoldstein._jax.leaves import Frozen, is_array, is_concrete, is_key
+from jaxgoldstein._jax.leaves import Frozen, is_concrete, is_key
 
 MAX_COMPARED = 2**16  # entries. A larger constant is known by its identity.
 
@@ -38,7 +38,9 @@ def without_repeats(closed: Any) -> Any:
 
 
 def constant_key(atom: Any, value: Any) -> Hashable:
-    is_plain = is_array(value) and is_concrete(value) and not is_key(value)
+    is_plain = (
+        isinstance(atom.aval, jax.core.ShapedArray) and is_concrete(value) and not is_key(value)
+    )
     is_compared = isinstance(atom, core.Literal) or (is_plain and value.size <= MAX_COMPARED)
     return atom.aval, np.asarray(value).tobytes() if is_compared else id(value)
 
