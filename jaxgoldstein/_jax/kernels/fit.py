@@ -125,7 +125,9 @@ def _respelt(name: str, axes: tuple[int, ...], operand: Any) -> Any | None:
 
     # A flag is left a reduction, so that it is computed once. Two copies could round differently.
     is_tiny = operand.dtype != bool and len(axes) == 1 and 1 < lengths[0] <= TINY_REDUCTION
-    if not is_tiny and max(lengths, default=0) <= SHORT_REDUCTION:
+    # Later releases add the terms of such a loop one after another, which loses digits.
+    is_accurate = name != "reduce_sum" or jax.__version_info__ < (0, 11)
+    if not is_tiny and not (is_accurate and max(lengths, default=0) > SHORT_REDUCTION):
         return None
     return jax.make_jaxpr(jax.jit(term_by_term if is_tiny else in_one_loop))(operand).eqns[0]
 
